@@ -1,0 +1,55 @@
+"""Two companies train one social recommender, and neither hands over its data.
+
+The names in ``__all__`` are the public interface. Everything else is internal.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from sparsefed.errors import (
+    ConfigError,
+    DataError,
+    InputError,
+    LimitError,
+    PeerError,
+    SparsefedError,
+    TrainingError,
+)
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that the command line starts at once and the social party loads no torch.
+_HOMES = {
+    "load_config": "sparsefed.config.load",
+    "train": "sparsefed.experiments.train",
+    "compare": "sparsefed.experiments.compare",
+    "load_model": "sparsefed.model.saved",
+    "SoRecTrainer": "sparsefed.model.trainer",
+    "SecureSocialTerm": "sparsefed.model.social_term",
+}
+
+__all__ = [
+    "ConfigError",
+    "DataError",
+    "InputError",
+    "LimitError",
+    "PeerError",
+    "SecureSocialTerm",
+    "SoRecTrainer",
+    "SparsefedError",
+    "TrainingError",
+    "compare",
+    "load_config",
+    "load_model",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sparsefed' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Where one party's heavy work runs, and in how much memory."""

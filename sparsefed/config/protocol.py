@@ -1,0 +1,44 @@
+"""The keys under ``protocol``, ``limits`` and ``compute``."""
+
+from typing import Literal
+
+from pydantic import ByteSize, Field
+
+from sparsefed.config.section import Section
+
+ProtocolName = Literal["prepared", "ins", "sen", "plain", "s3rec-ins", "s3rec-sen", "nospa"]
+
+
+class ProtocolConfig(Section):
+    name: ProtocolName = "prepared"
+    """Which two-party protocol computes the social term."""
+    layout: Literal["slots", "paper"] = "slots"
+    """How `ins` and `sen` pack values into ciphertexts."""
+    retrieval: Literal["auto", "pir", "download"] = "auto"
+    """How the social party gets the ciphertexts that it needs under `sen`."""
+    max_queries: int | None = Field(None, ge=1)
+    """A public bound on the users whom anyone links to; PIR pads to it. `null` is all users."""
+    paillier_bits: int = Field(3072, ge=3072, le=8192, multiple_of=256)
+    """The size of the Paillier modulus."""
+    insecure_test_paillier_bits: int | None = Field(None, ge=512, lt=3072, multiple_of=64)
+    """A breakable Paillier modulus in place of `paillier_bits`, for tests alone."""
+
+
+class LimitsConfig(Section):
+    max_value: float = Field(16.0, gt=0)
+    """Every entry of a user's vector must be smaller than this in size."""
+    value_bits: int = Field(15, ge=4, le=30)
+    """The binary places to which vectors are rounded."""
+    max_degree: float = Field(4096.0, gt=0)
+    """The largest sum of the weights of one user's links, in and out."""
+    weight_bits: int = Field(8, ge=0, le=20)
+    """The binary places to which weights are rounded. 0 suits a graph without weights."""
+
+
+class ComputeConfig(Section):
+    workers: int | None = Field(None, ge=1, le=1024)
+    """This party's worker processes. `null` is one for each core that memory allows."""
+    scheduler: str | None = None
+    """The address of this party's own Dask scheduler, in place of local workers."""
+    memory_limit: ByteSize | None = Field(None, gt=0)
+    """The most memory for this party and its workers, such as `4GB`. `null` is half the host's."""

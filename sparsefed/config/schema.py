@@ -1,0 +1,29 @@
+"""The whole config."""
+
+from pydantic import Field
+
+from sparsefed.config.data import DataConfig, SplitConfig
+from sparsefed.config.model import ModelConfig, TrainConfig
+from sparsefed.config.peer import PeerConfig, PolicyConfig, PrivacyConfig
+from sparsefed.config.protocol import ComputeConfig, LimitsConfig, ProtocolConfig
+from sparsefed.config.search import CompareConfig, TuneConfig
+from sparsefed.config.section import Section
+from sparsefed.config.tracking import TrackingConfig
+
+
+class Config(Section):
+    data: DataConfig = Field(default_factory=DataConfig)
+    split: SplitConfig = Field(default_factory=SplitConfig)
+    model: ModelConfig = Field(default_factory=ModelConfig)
+    train: TrainConfig = Field(default_factory=TrainConfig)
+    protocol: ProtocolConfig = Field(default_factory=ProtocolConfig)
+    limits: LimitsConfig = Field(default_factory=LimitsConfig)
+    privacy: PrivacyConfig = Field(default_factory=PrivacyConfig)
+    peer: PeerConfig = Field(default_factory=PeerConfig)
+    policy: PolicyConfig = Field(default_factory=PolicyConfig)
+    compute: ComputeConfig = Field(default_factory=ComputeConfig)
+    tracking: TrackingConfig = Field(default_factory=TrackingConfig)
+    compare: CompareConfig = Field(default_factory=CompareConfig)
+    tune: TuneConfig = Field(default_factory=TuneConfig)
+    seed: int = Field(0, ge=0)
+    """Drives splits and initial values. Never keys, masks or privacy noise."""

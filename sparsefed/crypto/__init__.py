@@ -1,0 +1,1 @@
+"""BFV, Paillier, PIR and the integer arithmetic around them."""

@@ -1,0 +1,1 @@
+"""Whole jobs: train, compare, tune, audit and bench, and their tracking."""

@@ -1,0 +1,1 @@
+"""The trainer, the trained model and its metrics."""

@@ -1,0 +1,1 @@
+"""The life cycles of the rating party and the social party."""

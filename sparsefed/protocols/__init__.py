@@ -1,0 +1,1 @@
+"""Two-party protocols that end with additive shares of L·X."""

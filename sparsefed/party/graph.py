@@ -1,0 +1,59 @@
+"""What the model sees of the social party's links."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Running totals. Bytes are counted at the rating party's socket."""
+
+    secure_seconds: float = 0.0
+    setup_bytes: int = 0
+    sent_bytes: int = 0
+    received_bytes: int = 0
+
+    @property
+    def total_bytes(self) -> int:
+        return self.sent_bytes + self.received_bytes
+
+
+@dataclass(frozen=True)
+class FriendSums:
+    """A·X, and the standard deviation of the noise on each value (0 for an exact release)."""
+
+    values: np.ndarray
+    noise_std: float
+
+
+class Graph(Protocol):
+    """Products with the links S, which stay with the social party.
+
+    Arrays are float, with one row for each of the rating party's users, in its order. The rows of
+    users whom the social party does not know are ignored going in, and are zero coming out (plus
+    the noise, under a private release that hides who they are).
+    """
+
+    @property
+    def linked(self) -> np.ndarray:
+        """Which users take part in the products: the common users, or all if those are hidden."""
+
+    @property
+    def cost(self) -> Cost:
+        """A snapshot of what the products have cost so far."""
+
+    def plan(self, factors: int, epochs: int, may_stop_early: bool) -> None:
+        """Announce up to ``epochs`` calls of ``laplacian_product``. Call again to train again."""
+
+    def laplacian_product(self, x: np.ndarray) -> np.ndarray:
+        """L·X, with L = D - S - Sᵀ, or D - 2S without ``model.symmetrize``. Exact release only."""
+
+    def friend_sums(self, x: np.ndarray, share: float = 1.0) -> FriendSums:
+        """A·X, with A = (S + Sᵀ)/2, or S without ``model.symmetrize``.
+
+        Under a private release, weights are clipped to 1, the rows of x are cut to length 1, and
+        noise is added. ``share`` is the part of the run's privacy budget (as zCDP's rho) that this
+        product uses. The shares of a run add up to at most 1.
+        """

@@ -1,0 +1,6 @@
+"""``python -m sparsefed``."""
+
+from sparsefed.cli.main import main
+
+if __name__ == "__main__":
+    main()

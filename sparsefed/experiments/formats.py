@@ -1,0 +1,57 @@
+"""The version stamp on each file that a run stores."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from sparsefed.errors import DataError
+from sparsefed.files import atomic_write
+
+FORMAT = 1
+
+
+def to_json(content: Mapping[str, Any]) -> str:
+    """Return the content as strict JSON, with its format version."""
+    return json.dumps({"format": FORMAT, **_finite(content)}, indent=2, allow_nan=False) + "\n"
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> Path:
+    with atomic_write(path) as file:
+        file.write(to_json(content).encode())
+    return path
+
+
+def parse_json(text: bytes | str, path: Path, *keys: str) -> dict[str, Any]:
+    """Return an object from ``path`` that has a known format version and all of ``keys``."""
+    try:
+        content = json.loads(text)
+    except ValueError:
+        raise damaged(path) from None
+    if not isinstance(content, dict) or not isinstance(content.get("format"), int):
+        raise damaged(path)
+    if content["format"] > FORMAT:
+        raise DataError(
+            f"{path} has format {content['format']}, and this version of sparsefed reads up to "
+            f"{FORMAT}. Upgrade sparsefed."
+        )
+    if not all(key in content for key in keys):
+        raise damaged(path)
+    return content
+
+
+def damaged(path: Path) -> DataError:
+    return DataError(
+        f"{path} is damaged, or sparsefed did not write it. Restore it from a copy, "
+        "or train into another folder."
+    )
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN, which is what a metric over no cases comes to."""
+    if isinstance(value, Mapping):
+        return {key: _finite(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(inner) for inner in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,84 @@
+"""Why two lists of users have little in common, judged from how the ids are written."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+TINY_SHARE = 0.05  # of the smaller list; below it, a slip in the ids is likelier than not
+SAMPLE = 2000  # ids enough to see how a list is written
+
+_KINDS = {
+    "numbers with leading zeros": re.compile(r"0\d+"),
+    "whole numbers": re.compile(r"\d+"),
+    "numbers with a decimal point": re.compile(r"\d+[.,]\d+"),
+    "e-mail addresses": re.compile(r"\S+@\S+"),
+    "hashes or UUIDs": re.compile(r"[0-9a-fA-F-]{32,}"),
+    "names or codes": re.compile(r".*", re.DOTALL),
+}
+
+
+class Shape(NamedTuple):
+    """How most ids of a list are written. It holds no id, and is never sent to another host."""
+
+    kind: str
+    case: str  # empty where the ids have no letters
+    spaces: bool
+
+    def __str__(self) -> str:
+        case = f" in {self.case} case" if self.case else ""
+        return self.kind + case + (", with spaces" if self.spaces else "")
+
+
+def shape_of(ids: Sequence[str]) -> Shape:
+    sample = ids[:: max(len(ids) // SAMPLE, 1)]
+    shapes = Counter(Shape(_kind(id_.strip()), _case(id_), _has_spaces(id_)) for id_ in sample)
+    return shapes.most_common(1)[0][0] if shapes else Shape("absent", "", False)
+
+
+def _kind(id_: str) -> str:
+    return next(kind for kind, pattern in _KINDS.items() if pattern.fullmatch(id_))
+
+
+def _case(id_: str) -> str:
+    if id_.lower() == id_.upper():
+        return ""
+    return "lower" if id_.islower() else "upper" if id_.isupper() else "mixed"
+
+
+def _has_spaces(id_: str) -> bool:
+    return any(character.isspace() for character in id_)
+
+
+def is_tiny(common: int, rating_users: int, social_users: int) -> bool:
+    return common == 0 or common < TINY_SHARE * min(rating_users, social_users)
+
+
+def explain(
+    common: int, rating_users: int, social_users: int, rating: Shape | None, social: Shape | None
+) -> str:
+    """The report of an empty or tiny intersection. A shape is None where it is the peer's."""
+    found = f"only {common:,} user{'s' * (common > 1)}" if common else "no user"
+    shapes = [
+        f"the {party} party's ids are {shape}"
+        for party, shape in (("rating", rating), ("social", social))
+        if shape
+    ]
+    return (
+        f"the two parties have {found} in common, of the rating party's {rating_users:,} and the "
+        f"social party's {social_users:,}. The likely cause is {_cause(rating, social)}: "
+        f"{', and '.join(shapes)}. Ids match only as exactly the same text, so write them the same "
+        "way in the ratings and in the links"
+    )
+
+
+def _cause(rating: Shape | None, social: Shape | None) -> str:
+    if rating is None or social is None:
+        return "letter case, spaces or another kind of id"
+    if rating.kind != social.kind:
+        return "another kind of id"
+    if rating.case != social.case:
+        return "letter case"
+    if rating.spaces != social.spaces:
+        return "spaces"
+    return "another kind of id (they differ in neither letter case nor spaces)"

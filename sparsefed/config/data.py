@@ -1,33 +1,84 @@
 """The keys under ``data`` and ``split``."""
 
-from pydantic import Field
+from typing import Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from sparsefed.config.section import Section
+
+COLUMN_ROLES = {"columns": ("user", "item", "rating"), "link_columns": ("user", "friend", "weight")}
 
 
 class DataConfig(Section):
     dir: str = "."
-    """The folder that the files below are relative to."""
-    ratings: str | None = "ratings.csv"
+    """The folder that the files below are relative to, itself relative to the working folder."""
+    ratings: str | None = Field("ratings.csv", min_length=1)
     """User, item, rating. Read by the rating party alone."""
-    links: str | None = "links.csv"
+    links: str | None = Field("links.csv", min_length=1)
     """User, friend, optional weight. Read by the social party alone."""
-    test: str | None = None
+    test: str | None = Field(None, min_length=1)
     """A ready-made test file, in place of `split.test`."""
-    users: str | None = None
+    users: str | None = Field(None, min_length=1)
     """More of the rating party's users: one id a line, no ratings yet."""
-    members: str | None = None
+    members: str | None = Field(None, min_length=1)
     """The social party's users, one id a line. By default, those in the links file."""
     min_interactions: int = Field(0, ge=0)
-    """Keep users and items with at least this many ratings, counted once on the raw file."""
+    """Keep users and items with at least this many ratings, counted once on the whole file."""
     columns: dict[str, int | str] | None = None
     """Where `user`, `item` and `rating` are, by position from 0 or by name."""
+    link_columns: dict[str, int | str] | None = None
+    """Where `user`, `friend` and `weight` are in the links file, by position or by name."""
+    scale: tuple[float, float] | None = None
+    """The lowest and highest valid rating; others are dropped. By default, those in the file."""
+    encoding: str | None = None
+    """The code page, such as `cp1251` or `gbk`, of files that are not UTF-8, -16 or -32."""
+
+    @field_validator("columns", "link_columns")
+    @classmethod
+    def _check_columns(
+        cls, columns: dict[str, int | str] | None, info: ValidationInfo
+    ) -> dict[str, int | str] | None:
+        roles = COLUMN_ROLES[str(info.field_name)]
+        for role, column in (columns or {}).items():
+            if role not in roles:
+                other = [key for key, known in COLUMN_ROLES.items() if role in known]
+                hint = f" ({role} belongs under data.{other[0]})" if other else ""
+                raise ValueError(f"takes {', '.join(roles)}, not {role!r}{hint}")
+            if isinstance(column, int) and column < 0:
+                raise ValueError(f"counts positions from 0, so {role} cannot be {column}")
+        if columns and len(set(columns.values())) < len(columns):
+            raise ValueError("gives one column two roles")
+        return columns or None
+
+    @field_validator("scale")
+    @classmethod
+    def _check_scale(cls, scale: tuple[float, float] | None) -> tuple[float, float] | None:
+        if scale and scale[0] >= scale[1]:
+            raise ValueError("must be [lowest, highest], such as [1, 5]")
+        return scale
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            "a".encode("utf-8" if encoding is None else encoding)
+        except LookupError:
+            raise ValueError(f"must name an encoding such as cp1251, not {encoding!r}") from None
+        return encoding
 
 
 class SplitConfig(Section):
     test: float = Field(0.2, ge=0, lt=1)
     """The share of ratings held out for the test."""
     validation: float = Field(0.1, ge=0, lt=1)
-    """The share held out for early stopping and tuning."""
+    """The share of ratings held out for early stopping and tuning."""
     new_users: float = Field(0.0, ge=0, lt=1)
     """The share of users held out whole, as users with no history."""
+
+    @model_validator(mode="after")
+    def _check_shares(self) -> Self:
+        if self.test + self.validation >= 1:
+            raise ValueError("split.test and split.validation must add up to less than 1")
+        if self.new_users and not self.test + self.validation:
+            raise ValueError("split.new_users needs split.test or split.validation above 0")
+        return self

@@ -1,0 +1,67 @@
+"""From a config key to its rows: a file, a DataFrame in its place, or the demo set."""
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+from sparsefed.config.data import DataConfig
+from sparsefed.config.schema import Config
+from sparsefed.data import demo
+from sparsefed.data.entries import Entries, IdColumn
+from sparsefed.data.locate import locate_key
+from sparsefed.data.reading import roles
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+log = logging.getLogger(__name__)
+
+
+def is_demo(data: DataConfig, key: str) -> bool:
+    """Whether a key stands for the built-in set. A file named in its place is really read."""
+    default = DataConfig.model_fields[key].default
+    return data.dir == demo.DEMO_DIR and default is not None and getattr(data, key) == default
+
+
+def read_ratings(config: Config, key: str, frame: "DataFrame | None" = None) -> Entries:
+    """The rows of ``data.ratings`` or ``data.test``."""
+    if frame is None and is_demo(config.data, key):
+        return _synthetic("ratings", demo.demo_set().ratings, "item")
+    kind = roles.RATINGS if config.model.feedback == "explicit" else roles.INTERACTIONS
+    return _read(config.data, key, kind.given(config.data.columns, config.data.encoding), frame)
+
+
+def read_links(config: Config, frame: "DataFrame | None" = None) -> Entries:
+    """The rows of ``data.links``."""
+    if frame is None and is_demo(config.data, "links"):
+        return _synthetic("links", demo.demo_set().links, "user")
+    kind = roles.LINKS.given(config.data.link_columns, config.data.encoding)
+    return _read(config.data, "links", kind, frame)
+
+
+def read_user_list(data: DataConfig, key: str) -> list[str]:
+    """The ids in ``data.users`` or ``data.members``."""
+    from sparsefed.data.lists import read_users
+
+    return read_users(locate_key(data, key), data.encoding)
+
+
+def _read(data: DataConfig, key: str, kind: roles.Kind, frame: "DataFrame | None") -> Entries:
+    # Imported late: pyarrow costs a process 0.1 s and 50 MB, which the demo set does not need.
+    from sparsefed.data.reading.convert import to_entries
+    from sparsefed.data.reading.formats import read_table
+    from sparsefed.data.reading.typed import read_frame
+
+    if frame is None:
+        return to_entries(read_table(locate_key(data, key), kind), kind)
+    return to_entries(read_frame(frame, f"The {key} DataFrame", kind), kind)
+
+
+def _synthetic(what: str, matrix: Any, second: str) -> Entries:
+    log.debug("The %s are synthetic.", what)
+    cells = matrix.tocoo()
+    return Entries(
+        f"The synthetic demo {what}",
+        IdColumn(cells.row, demo.synthetic_ids("user", matrix.shape[0])),
+        IdColumn(cells.col, demo.synthetic_ids(second, matrix.shape[1])),
+        cells.data,
+    )

@@ -1,0 +1,20 @@
+"""The largest inputs that are read. Each is far above what a real data set needs."""
+
+# LibraryThing, the largest set of the field, is 1.6 GB; a billion CSV ratings are about 25 GB.
+MAX_FILE_BYTES = 32 * 2**30
+MAX_UNPACKED_BYTES = 32 * 2**30
+# Tables shrink 3 to 30 times. An archive that grows more than this is refused before it has
+# filled the memory, but a small one may always grow to the allowance.
+MAX_UNPACK_RATIO = 200
+UNPACK_ALLOWANCE_BYTES = 64 * 2**20
+# Room for a long review in a column that is not read.
+MAX_LINE_BYTES = 4 * 2**20
+# A URL or a 512-bit hash fits; a paragraph in the wrong column does not.
+MAX_ID_LENGTH = 1024
+# For users and for items. Rows are 32-bit integers.
+MAX_IDS = 100_000_000
+
+
+def size_text(size: int) -> str:
+    """A number of bytes as it appears in messages."""
+    return f"{size / 2**30:.3g} GiB" if size >= 2**30 else f"{size / 2**20:.3g} MiB"

@@ -1,0 +1,89 @@
+"""The social party's data: who links to whom. Never opens the ratings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from sparsefed.config.schema import Config
+from sparsefed.data.entries import Entries, describe_dropped, report_dropped
+from sparsefed.data.inputs import read_links, read_user_list
+from sparsefed.data.vocabulary import UNKNOWN, Vocabulary, fingerprint
+from sparsefed.errors import DataError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """All that the social party holds."""
+
+    users: Vocabulary
+    matrix: sparse.csr_matrix  # by row of ``users``, self links included
+    dropped: dict[str, int]
+    unstated_weights: int  # links whose weight cell was empty, and which count as 1
+
+    def __len__(self) -> int:
+        return int(self.matrix.nnz)
+
+    @property
+    def weighted(self) -> bool:
+        """Whether weights tell anything that the locations do not."""
+        return bool(len(self) and self.matrix.data.min() != self.matrix.data.max())
+
+    @property
+    def fingerprint(self) -> str:
+        starts, friends = self.matrix.indptr.astype(np.int64), self.matrix.indices.astype(np.int32)
+        return fingerprint(self.users, starts, friends, self.matrix.data)
+
+    def among(self, ids: Sequence[str], self_links: bool = False) -> sparse.csr_matrix:
+        """S for these distinct users, in their order. Unknown ids have empty rows."""
+        rows = self.users.rows(ids)
+        position = np.full(len(self.users), UNKNOWN, dtype=np.int32)
+        position[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
+        links = self.matrix.tocoo()
+        user, friend = position[links.row], position[links.col]
+        keep = (user >= 0) & (friend >= 0) & (self_links | (user != friend))
+        return _matrix(user[keep], friend[keep], links.data[keep], len(rows))
+
+
+def load_links(config: Config, frame: "DataFrame | None" = None) -> Links:
+    """Read ``data.links`` (or ``frame`` in its place) and ``data.members``."""
+    dropped: dict[str, int] = {}
+    entries = _clean(read_links(config, frame), dropped)
+    if config.data.members:
+        users = Vocabulary.sorted(read_user_list(config.data, "members"))
+    else:
+        users = Vocabulary.sorted(entries.first.with_at_least(1) + entries.second.with_at_least(1))
+    user = users.rows(entries.first.texts).astype(np.int32)[entries.first.codes]
+    friend = users.rows(entries.second.texts).astype(np.int32)[entries.second.codes]
+    keep = (user >= 0) & (friend >= 0)
+    dropped["links_of_non_members"] = int(np.count_nonzero(~keep))
+    report_dropped(entries.name, dropped)
+    weight = entries.value[keep]
+    matrix = _matrix(user[keep], friend[keep], np.nan_to_num(weight, nan=1.0), len(users))
+    return Links(users, matrix, dropped, int(np.isnan(weight).sum()))
+
+
+def _clean(entries: Entries, dropped: dict[str, int]) -> Entries:
+    entries = entries.without(entries.lacks_id(), "links_missing_id", dropped)
+    # Repeats go first, so that a later row of weight 0 or less withdraws a link.
+    entries = entries.without(entries.is_superseded(), "repeated_links", dropped)
+    entries = entries.without(entries.value < 0, "negative_weights", dropped)
+    entries = entries.without(entries.value == 0, "zero_weights", dropped)
+    entries = entries.without(np.isinf(entries.value), "infinite_weights", dropped)
+    if not len(entries) and any(dropped.values()):
+        raise DataError(
+            f"{entries.name} has no links: every row was dropped ({describe_dropped(dropped)}). "
+            "Check the file and data.link_columns."
+        )
+    return entries
+
+
+def _matrix(user: np.ndarray, friend: np.ndarray, weight: np.ndarray, n: int) -> sparse.csr_matrix:
+    matrix = sparse.csr_matrix((weight, (user, friend)), shape=(n, n), dtype=np.float64)
+    matrix.sort_indices()
+    return matrix

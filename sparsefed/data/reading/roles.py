@@ -1,0 +1,122 @@
+"""The kinds of table, their columns' roles, and the header names that stand for each role."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+# A role's names come in ranks: a header with both `rating` and `score` means `rating`, while two
+# names of one rank are ambiguous. Each name also matches with `id` after it.
+Names = tuple[tuple[str, ...], ...]
+
+
+def _ranks(*ranks: str) -> Names:
+    return tuple(tuple(rank.split()) for rank in ranks)
+
+
+_PEOPLE = "uid usr customer member reviewer visitor account client reader person profile"
+_USER = _ranks("user", _PEOPLE, "username login")
+_ITEM = _ranks(
+    "item",
+    "iid product movie book work artist song track business asin sku isbn article film anime "
+    "game video recipe content venue",
+    "itemname productname title",
+)
+_RATING = _ranks(
+    "rating",
+    "ratings stars star starrating score overall rate ratingvalue bookrating grade vote",
+    "weight value count plays playcount clicks views",
+)
+_LINK_USER = _ranks(
+    "source src from fromuser sourceuser fromnode sourcenode truster trustor follower "
+    "user1 usera userid1 node1 id1 member1 person1 uid1",
+    "user",
+    _PEOPLE,
+    "username login",
+)
+_FRIEND = _ranks(
+    "friend target dst dest destination to touser targetuser tonode targetnode trustee trusted "
+    "trusteduser followee followed following follows frienduser user2 userb userid2 node2 id2 "
+    "member2 person2 uid2 fid",
+    "contact neighbor neighbour friendname",
+)
+_WEIGHT = _ranks("weight", "trust trustvalue strength value score rating")
+_TIME = re.compile(r"time|date|^ts$|^year$|^created|^updated|^since$")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a table must hold, and what the user has said about it."""
+
+    noun: str
+    names: Mapping[str, Names]  # by role, in the order of a file without a header
+    ids: tuple[str, ...]
+    value: str | None  # the role that holds a number
+    value_required: bool
+    file_words: tuple[str, ...]  # tell this table from the others in an archive or workbook
+    columns_key: str | None  # how the user says where the columns are
+    columns: Mapping[str, int | str] = field(default_factory=dict)
+    encoding: str | None = None
+
+    def given(self, columns: Mapping[str, int | str] | None, encoding: str | None) -> "Kind":
+        return replace(self, columns=columns or {}, encoding=encoding)
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        return (*self.ids, self.value) if self.value and self.value_required else self.ids
+
+
+RATINGS = Kind(
+    "ratings",
+    {"user": _USER, "item": _ITEM, "rating": _RATING},
+    ids=("user", "item"),
+    value="rating",
+    value_required=True,
+    file_words=("rating", "review", "user_artists", "interaction"),
+    columns_key="data.columns",
+)
+INTERACTIONS = replace(RATINGS, value_required=False)
+PAIRS = replace(
+    INTERACTIONS, noun="pairs", file_words=("pair", "test", *RATINGS.file_words), columns_key=None
+)
+LINKS = Kind(
+    "links",
+    {"user": _LINK_USER, "friend": _FRIEND, "weight": _WEIGHT},
+    ids=("user", "friend"),
+    value="weight",
+    value_required=False,
+    file_words=("link", "trust", "friend", "edge", "social", "follow"),
+    columns_key="data.link_columns",
+)
+USERS = Kind(
+    "users",
+    {"user": (*_USER, ("id", "ids", "users", "userids", "members", "customers"))},
+    ids=("user",),
+    value=None,
+    value_required=False,
+    file_words=("user", "member"),
+    columns_key=None,
+)
+
+
+def plain_name(name: str) -> str:
+    """A header name without case, punctuation, a unit in brackets or RecBole's ``:type``."""
+    name = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r":(token|float)$|(?<=.)[(\[].*[)\]]|[\W_]", "", name.strip())
+
+
+def columns_named(role: str, header: list[str], kind: Kind) -> list[int]:
+    """The positions whose name stands for the role, of the best rank that has any."""
+    plain = [plain_name(name) for name in header]
+    if isinstance(given := kind.columns.get(role), str):
+        exact = [at for at, name in enumerate(header) if name.strip() == given]
+        wanted = plain_name(given)
+        return exact or [at for at, name in enumerate(plain) if name and name == wanted]
+    for rank in kind.names[role]:
+        if found := [at for at, n in enumerate(plain) if n in rank or n.removesuffix("id") in rank]:
+            return found
+    return []
+
+
+def names_a_time(name: str) -> bool:
+    return bool(_TIME.search(plain_name(name)))

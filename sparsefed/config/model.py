@@ -1,12 +1,25 @@
 """The keys under ``model`` and ``train``."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from sparsefed.config.section import Section
 
 MAX_FACTORS = 1024
+
+# Defaults that depend on other keys, chosen on the validation parts of the public data sets.
+# Without biases, the social term does most of the regularising of an explicit model.
+_WITH_BIASES = {"beta": 10.0}
+_IMPLICIT = {"alpha": 0.1, "beta": 2.0}
+# Gradient descent is stable only for steps below about 2 / (alpha × the largest degree).
+_GRADIENT_DESCENT = {"learning_rate": 3e-4}
+
+
+def _fill_unset(section: Section, defaults: dict[str, Any]) -> None:
+    """Set the keys that the user left out. They stay unset, so a later override can move them."""
+    for key in defaults.keys() - section.model_fields_set:
+        section.__dict__[key] = defaults[key]
 
 
 class ModelConfig(Section):
@@ -17,13 +30,25 @@ class ModelConfig(Section):
     factors: int = Field(20, ge=1, le=MAX_FACTORS)
     """The length of a user's or an item's vector."""
     alpha: float = Field(5.0, ge=0)
-    """The weight of the social term."""
+    """The weight of the social term. Left out, it is 0.1 for implicit feedback."""
     beta: float = Field(0.1, ge=0)
-    """The weight of the L2 penalty on the vectors."""
+    """The L2 penalty on the vectors. Left out, it is 10 with biases and 2 for implicit feedback."""
     biases: bool = False
     """Add a global mean and a bias for each user and item."""
+    bias_penalty: float = Field(4.0, ge=0)
+    """The L2 penalty on the biases."""
+    unobserved_weight: float = Field(0.1, gt=0, le=1)
+    """For implicit feedback, how much an untouched item counts beside a touched one."""
     symmetrize: bool = True
     """Use (S + Sᵀ)/2. `false` gives the paper's formula on the directed graph."""
+
+    @model_validator(mode="after")
+    def _dependent_defaults(self) -> Self:
+        if self.feedback == "implicit":
+            _fill_unset(self, _IMPLICIT)
+        elif self.biases:
+            _fill_unset(self, _WITH_BIASES)
+        return self
 
 
 class TrainConfig(Section):
@@ -32,6 +57,12 @@ class TrainConfig(Section):
     patience: int | None = Field(10, ge=1)
     """Stop after this many epochs without a better validation score. `null` runs every epoch."""
     learning_rate: float = Field(0.03, gt=0)
-    """The optimiser's step size."""
+    """The optimiser's step size. Left out, it is 0.0003 for `gd`."""
     optimizer: Literal["adam", "gd"] = "adam"
     """`gd` is the paper's gradient descent."""
+
+    @model_validator(mode="after")
+    def _dependent_defaults(self) -> Self:
+        if self.optimizer == "gd":
+            _fill_unset(self, _GRADIENT_DESCENT)
+        return self

@@ -1,0 +1,68 @@
+"""Named arrays in one versioned ``.npz`` file, with no pickle."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsefed.errors import DataError
+from sparsefed.files import atomic_write
+
+FORMAT = 1
+_BROKEN = (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error)
+
+
+def write_archive(
+    path: Path, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray], mode: int = 0o666
+) -> None:
+    """Store ``arrays``, and ``facts`` as UTF-8 JSON in the array of that name."""
+    text = json.dumps({"format": FORMAT, **facts}).encode()
+    members: dict[str, Any] = {"facts": np.frombuffer(text, np.uint8), **arrays}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path, mode) as file:
+        np.savez(file, **members)
+
+
+@contextmanager
+def read_archive(path: Path, what: str) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """Yield the facts and the arrays. What the block finds missing or wrong is a ``DataError``."""
+    if not path.is_file():
+        raise DataError(f"{path}: there is no {what} here. Check the folder's name.")
+    try:
+        with open(path, "rb") as file:
+            if not zipfile.is_zipfile(file):
+                raise ValueError("it is not a whole .npz archive")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+        facts = json.loads(arrays.pop("facts").tobytes())
+        if facts["format"] > FORMAT:
+            raise DataError(
+                f"{path}: this {what} has format {facts['format']}, and this version of sparsefed "
+                f"reads up to {FORMAT}. Upgrade sparsefed."
+            )
+        yield facts, arrays
+    except DataError:
+        raise
+    except _BROKEN as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise DataError(
+            f"{path}: this {what} cannot be read ({cause}). Restore it from a copy, or train again."
+        ) from error
+
+
+def checked(
+    arrays: Mapping[str, np.ndarray], name: str, shape: Sequence[int | None], kind: str = "f"
+) -> np.ndarray:
+    """The array ``name``, if it is finite and of this shape (None: any length) and dtype kind."""
+    array = arrays[name]
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+    )
+    if not fits or array.dtype.kind != kind or not np.isfinite(array).all():
+        raise ValueError(f"{name} has the wrong shape, type or values")
+    return array

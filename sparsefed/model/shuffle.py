@@ -1,0 +1,40 @@
+"""The control graph: the same links between the wrong people."""
+
+import numpy as np
+
+from sparsefed.party.graph import Cost, FriendSums, Graph
+
+
+def shuffled_rows(linked: np.ndarray, seed: int) -> np.ndarray:
+    """A seeded permutation of the users that moves only the linked ones."""
+    rows = np.arange(len(linked))
+    # A stream of its own, so that it is unrelated to the split that the same seed drives.
+    rows[linked] = np.random.default_rng([seed, *b"shuffle"]).permutation(rows[linked])
+    return rows
+
+
+class ShuffledGraph:
+    """Gives each user another user's place in ``graph``. The social party plays no part in it."""
+
+    def __init__(self, graph: Graph, seed: int) -> None:
+        self._graph = graph
+        self._place = shuffled_rows(graph.linked, seed)
+        self._holder = np.argsort(self._place)
+
+    @property
+    def linked(self) -> np.ndarray:
+        return self._graph.linked
+
+    @property
+    def cost(self) -> Cost:
+        return self._graph.cost
+
+    def plan(self, factors: int, epochs: int, may_stop_early: bool) -> None:
+        self._graph.plan(factors, epochs, may_stop_early)
+
+    def laplacian_product(self, x: np.ndarray) -> np.ndarray:
+        return self._graph.laplacian_product(x[self._holder])[self._place]
+
+    def friend_sums(self, x: np.ndarray, share: float = 1.0) -> FriendSums:
+        sums = self._graph.friend_sums(x[self._holder], share)
+        return FriendSums(sums.values[self._place], sums.noise_std)

@@ -1,0 +1,165 @@
+"""The rating party's trainer."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sparsefed.config.load import load_config
+from sparsefed.data.ratings import load_ratings
+from sparsefed.data.split import Dataset, split_ratings
+from sparsefed.model.assembly import assemble
+from sparsefed.model.descent import Descent
+from sparsefed.model.friends import FriendPrior, friend_features, taste_codes
+from sparsefed.model.release import Release, obtain_release
+from sparsefed.model.saved import Model
+from sparsefed.model.social_term import SecureSocialTerm
+from sparsefed.party.graph import Graph
+from sparsefed.progress import bar
+
+
+class SoRecTrainer:
+    """Trains matrix factorisation with a social term whose links stay with the social party.
+
+    ``SoRecTrainer(config).fit()`` loads and splits the ratings, connects, trains and returns the
+    model. ``config`` is anything that ``load_config`` takes. To watch each epoch::
+
+        with SoRecTrainer(config) as trainer:
+            while not trainer.done:
+                print(trainer.step())
+            model = trainer.finish()
+    """
+
+    def __init__(
+        self,
+        config: Any,
+        dataset: Dataset | None = None,
+        graph: Graph | None = None,
+        release: Release | None = None,
+    ) -> None:
+        self.config = config = load_config(config)
+        if dataset is None:
+            dataset = split_ratings(load_ratings(config), config.split, config.seed)
+        if release is not None:
+            release.check(dataset)
+        self.dataset = dataset
+        self.release = release
+        self._given_graph, self._session = graph, None
+        self._descent = Descent(dataset, config)
+        self._has_history = self._descent.objective.has_history.numpy()
+        self._term: SecureSocialTerm | None = None
+        self._prior: FriendPrior | None = None
+        self._exits = ExitStack()
+
+    @property
+    def epoch(self) -> int:
+        """How many epochs have run."""
+        return self._descent.epoch
+
+    @property
+    def best_epoch(self) -> int:
+        """The epoch with the best validation score, or the last if there is no validation part."""
+        return self._descent.best_epoch
+
+    @property
+    def done(self) -> bool:
+        """Whether ``train.epochs`` or ``train.patience`` has run out."""
+        return self._descent.done
+
+    def step(self) -> dict[str, float]:
+        """Run one epoch, and return its training and validation figures."""
+        return self._descent.step(self._social_gradient())
+
+    def fit(self) -> Model:
+        """Train to the end and return the model."""
+        with self, bar("Training", self.config.train.epochs - self.epoch) as advance:
+            while not self.done:
+                self.step()
+                advance(1)
+            return self.finish()
+
+    def finish(self) -> Model:
+        """The model of the best epoch, in which users with no history follow their friends."""
+        users, items = (table.numpy() for table in self._descent.best)
+        personal = self._has_history
+        if self.config.model.kind == "sorec" and not personal.all():
+            guesses, served = self._guess_new_users(users, items)
+            users = np.where(personal[:, None], users, guesses)
+            personal = personal | served
+        return assemble(self.dataset, self._descent.objective, users, items, personal)
+
+    def state(self) -> dict[str, np.ndarray]:
+        """A copy of the training state, for ``restore``."""
+        return self._descent.state()
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Go on from ``state`` bit for bit. ``train.epochs`` may have grown since."""
+        self._descent.restore(state)
+        self._term = None
+
+    def close(self) -> None:
+        """End the session with the social party, if this trainer opened it."""
+        self.__exit__(None, None, None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._session = self._term = None
+        self._exits.__exit__(*error)
+
+    def _graph(self) -> Graph:
+        if self._given_graph is not None:
+            return self._given_graph
+        if self._session is None:
+            from sparsefed.party.rating import connect
+
+            self._session = self._exits.enter_context(connect(self.config, self.dataset.users.ids))
+        return self._session
+
+    def _social_gradient(self) -> Callable[[Tensor], Tensor] | None:
+        if self.config.model.kind == "mf" or self.config.model.alpha == 0:
+            return None
+        return self._exact_gradient if self.config.privacy.release == "exact" else self._pull
+
+    def _exact_gradient(self, vectors: Tensor) -> Tensor:
+        limit = self.config.limits.max_value
+        if not vectors.abs().max() < limit:  # also true of NaN
+            self._descent.diverged(
+                f"a user's vector has reached limits.max_value ({limit:g})",
+                " If the scores were still improving, raise limits.max_value instead.",
+            )
+        if self._term is None:
+            train = self.config.train
+            may_stop = train.patience is not None and len(self.dataset.validation) > 0
+            self._term = SecureSocialTerm(self.config, graph=self._graph())
+            self._term.plan(vectors.shape[1], max(train.epochs - self.epoch, 1), may_stop)
+        return self._term.gradient(vectors)
+
+    def _pull(self, vectors: Tensor) -> Tensor:
+        guesses = torch.from_numpy(self._private_prior().guess(vectors.numpy()))
+        return self.config.model.alpha * (vectors - guesses)
+
+    def _private_prior(self) -> FriendPrior:
+        if self.release is None:
+            graph = None if self.config.privacy.reuse else self._graph()
+            self.release = obtain_release(self.dataset, self.config, graph)
+        if self._prior is None:
+            features = friend_features(self.release.sums, self.release.noise_std)
+            self._prior = FriendPrior(features, self._has_history)
+        return self._prior
+
+    def _guess_new_users(self, users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.config.privacy.release == "private":
+            guesses = self._private_prior().guess(users)
+            assert self.release is not None
+            return guesses, self.release.linked
+        graph = self._graph()
+        if not (self.config.split.new_users or self.config.data.users):
+            return users, graph.linked
+        codes = taste_codes(users, items, self._has_history & graph.linked, 1024, 0.3)
+        sums = graph.friend_sums(codes).values
+        return FriendPrior(friend_features(sums, 0), self._has_history).guess(users), sums[:, -1] > 0

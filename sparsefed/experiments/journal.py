@@ -33,7 +33,7 @@ class Journal:
         self.events.append(event)
 
     def keep(self, path: Path) -> str:
-        """Return the name of ``path`` within the journal's folder, after copying it in if need be."""
+        """Return the name of ``path`` within the journal's folder. One outside is copied in."""
         path = path.resolve()
         if not path.is_relative_to(self.folder):
             copy = self.folder / COPIES / secrets.token_hex(4) / path.name

@@ -41,9 +41,8 @@ def _wrap(folder: Path, scratch: Path, run_id: str, model_id: str) -> Path:
         loader_module=Path(sparsefed_loader.__file__).stem,
         data_path=str(folder),
         code_paths=[sparsefed_loader.__file__, str(_archive_package(scratch))],
-        signature=signature,
         pip_requirements=[f"{name}=={version(name)}" for name in REQUIREMENTS],
-        mlflow_model=mlflow.models.Model(run_id=run_id, model_id=model_id),
+        mlflow_model=mlflow.models.Model(run_id=run_id, model_id=model_id, signature=signature),
     )
     return scratch / "model"
 

@@ -1,0 +1,31 @@
+"""A training at the end of an epoch, in memory and on disk. It holds no key and no mask."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from sparsefed.model.archive import read_archive, write_archive
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    state: dict[str, np.ndarray]
+    history: tuple[dict[str, float], ...]
+    """The scores and costs of each epoch so far."""
+
+    @property
+    def epoch(self) -> int:
+        return len(self.history)
+
+    def save(self, path: Path) -> None:
+        write_archive(path, {"history": self.history}, self.state)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        with read_archive(path, "checkpoint") as (facts, arrays):
+            history = tuple(dict(epoch) for epoch in facts["history"])
+            if len(history) != arrays["epoch"]:
+                raise ValueError("its history and its epoch disagree")
+            return cls(arrays, history)

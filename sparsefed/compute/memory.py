@@ -1,0 +1,95 @@
+"""One party's memory: how its limit is divided, and how much it has used."""
+
+import os
+import resource
+import sys
+import time
+from contextlib import suppress
+
+import psutil
+
+from sparsefed.config.protocol import ComputeConfig
+from sparsefed.errors import LimitError
+
+MB = 10**6
+# Allowances for what is not a protocol's buffer. They follow from public sizes alone, because
+# the plan that depends on them shows in the sizes of messages.
+PROCESS_BYTES = {"rating": 750 * MB, "social": 350 * MB}  # libraries, and messages in flight
+WORKER_BYTES = 250 * MB
+USER_BYTES = 1500  # one user's id, and ratings or links
+VALUE_BYTES = {"rating": 100, "social": 50}  # the copies of one value of X: model, shares, wire
+MIN_BUFFER_BYTES = 32 * MB
+SAMPLE_SECONDS = 0.05
+
+stored: dict[str, int] = {}  # the bytes of each store that lives in memory
+worker_ids: set[int] = set()
+_peak = 0
+_sampled_at = 0.0
+
+
+def limit_bytes(config: ComputeConfig) -> int:
+    return int(config.memory_limit or psutil.virtual_memory().total // 2)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def workers(config: ComputeConfig) -> int:
+    """How many local workers to run. Unless told, they get at most a third of the memory."""
+    if config.workers is not None:
+        return config.workers
+    return max(1, min(cores(), limit_bytes(config) // 3 // WORKER_BYTES))
+
+
+def overhead_bytes(role: str, users: int, factors: int, worker_count: int) -> int:
+    """The allowance for all but the protocol's buffers. One worker is the party's own process."""
+    for_workers = worker_count * WORKER_BYTES if worker_count > 1 else 0
+    return PROCESS_BYTES[role] + for_workers + users * (USER_BYTES + factors * VALUE_BYTES[role])
+
+
+def buffer_bytes(config: ComputeConfig, role: str, users: int, factors: int) -> int:
+    """What the limit leaves for the buffers of the "rating" or the "social" party."""
+    overhead = overhead_bytes(role, users, factors, 1 if config.scheduler else workers(config))
+    left = limit_bytes(config) - overhead
+    if left < MIN_BUFFER_BYTES:
+        raise LimitError(
+            f"The {role} party needs about {(overhead + MIN_BUFFER_BYTES) // MB + 1} MB for "
+            f"{users:,} users with {factors} factors. Raise its compute.memory_limit, or lower "
+            "compute.workers."
+        )
+    return left
+
+
+def _resident_bytes(process_id: int) -> int:
+    """Resident memory without mapped stores, which are counted once, in ``stored``."""
+    with suppress(OSError, psutil.Error):
+        if sys.platform != "linux":
+            return psutil.Process(process_id).memory_info().rss
+        with open(f"/proc/{process_id}/status") as status:
+            own = [line for line in status if line.startswith(("RssAnon", "RssFile"))]
+        return sum(int(line.split()[1]) for line in own) * 1024
+    return 0
+
+
+def sample() -> None:
+    """Note the memory now in use, unless that was done a moment ago."""
+    global _peak, _sampled_at
+    if time.monotonic() - _sampled_at >= SAMPLE_SECONDS:
+        _sampled_at = time.monotonic()
+        resident = sum(map(_resident_bytes, [os.getpid(), *worker_ids]))
+        _peak = max(_peak, resident + sum(list(stored.values())))
+
+
+def peak_bytes() -> int:
+    """The most memory that this process, its local workers and its stores were seen to hold."""
+    sample()
+    return max(_peak, _own_peak_bytes())
+
+
+def _own_peak_bytes() -> int:
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Not ru_maxrss: on Linux a child inherits its parent's.
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))

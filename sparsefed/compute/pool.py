@@ -1,0 +1,119 @@
+"""Pools run one party's tasks: plain functions of their arguments, in any order, maybe twice.
+
+A task that draws secret randomness returns everything that depends on it in one result. The
+party reads each result once, so a task that was redone cannot put a mask on the wire in two forms.
+"""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+import numpy as np
+
+from sparsefed.compute import memory
+from sparsefed.compute.store import Store
+from sparsefed.config.protocol import ComputeConfig
+from sparsefed.errors import ConfigError
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+TASKS_PER_WORKER = 3  # one running, and enough waiting that a slow neighbour idles nobody
+
+
+class Pending(Protocol[T_co]):
+    def result(self) -> T_co: ...
+
+
+class Pool(ABC):
+    workers = 1
+    identity: str | None = None  # a digest that is equal for two pools on one Dask scheduler
+
+    @abstractmethod
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Pending[T]: ...
+
+    def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+        """Yield ``function(*task)`` in order, taking a bounded number of tasks ahead.
+
+        A lone task runs in this process, so that small problems start no worker.
+        """
+        tasks = iter(tasks)
+        first = list(itertools.islice(tasks, 2))
+        pipeline = Pipeline(self.sized_for(len(first)), function)
+        for task in itertools.chain(first, tasks):
+            yield from pipeline.push(*task)
+        yield from pipeline.drain()
+
+    def sized_for(self, tasks: int) -> "Pool":
+        """This pool, or this process where there is nothing to spread."""
+        return self if tasks > 1 else InlinePool()
+
+    def store(self, shape: tuple[int, ...], dtype: Any = np.uint64, on_disk: bool = False) -> Store:
+        """An array to write once and hand to many tasks. Close it when they are done."""
+        return Store(shape, dtype, on_disk)
+
+    def close(self) -> None:  # noqa: B027
+        """Stop the workers."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class _Finished(Generic[T]):
+    def __init__(self, value: T) -> None:
+        self._value = value
+
+    def result(self) -> T:
+        return self._value
+
+
+class InlinePool(Pool):
+    """Runs every task in the calling thread."""
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Pending[T]:
+        return _Finished(function(*arguments))
+
+
+class Pipeline(Generic[T]):
+    """``Pool.map`` for a caller that decides itself when the next task arrives."""
+
+    def __init__(self, pool: Pool, function: Callable[..., T]) -> None:
+        self._pool = pool
+        self._function = function
+        self._pending: deque[Pending[T]] = deque()
+        self._window = 0 if isinstance(pool, InlinePool) else pool.workers * TASKS_PER_WORKER
+
+    def push(self, *arguments: Any) -> list[T]:
+        """Add a task. Return the oldest result if too many are under way, else none."""
+        self._pending.append(self._pool.submit(self._function, *arguments))
+        return [self._oldest()] if len(self._pending) > self._window else []
+
+    def drain(self) -> Iterator[T]:
+        while self._pending:
+            yield self._oldest()
+
+    def _oldest(self) -> T:
+        result = self._pending.popleft().result()
+        memory.sample()
+        return result
+
+
+def open_pool(config: ComputeConfig) -> Pool:
+    """The pool that a party's config asks for."""
+    if config.scheduler is not None:
+        try:
+            from sparsefed.compute.cluster import ClusterPool
+        except ImportError:
+            raise ConfigError(
+                "compute.scheduler needs Dask. Install sparsefed with its `dask` extra."
+            ) from None
+        return ClusterPool(config.scheduler)
+    from sparsefed.compute.processes import ProcessPool
+
+    workers = memory.workers(config)
+    return ProcessPool(workers) if workers > 1 else InlinePool()

@@ -1,0 +1,117 @@
+"""Compiled arithmetic on polynomials that are held as residues modulo several primes."""
+
+from functools import cache
+from math import prod
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
+
+from sparsefed.crypto import randomness
+
+WORD = 1 << 64
+
+
+@intrinsic
+def _high_product(_: Any, left: Any, right: Any) -> Any:
+    """The upper half of a product of two 64-bit words."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, operands: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(operand, wide) for operand in operands))
+        return builder.trunc(builder.lshr(product, ir.Constant(wide, 64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), emit
+
+
+high_product: Any = _high_product
+
+
+@njit(cache=True, nogil=True, inline="always")
+def times(value: Any, factor: Any, quotient: Any, prime: Any) -> Any:
+    """value·factor modulo the prime, by Shoup's method; ``quotient`` is ⌊factor·2^64/prime⌋."""
+    rest = value * factor - high_product(value, quotient) * prime
+    return min(rest, rest - prime)  # the difference wraps to a huge number if it is negative
+
+
+@njit(cache=True, nogil=True, inline="always")
+def plus(left: Any, right: Any, prime: Any) -> Any:
+    return min(left + right, left + right - prime)
+
+
+@cache
+def constants(primes: tuple[int, ...], factors: tuple[int, ...]) -> np.ndarray:
+    """The last three arguments of ``times``, for each prime and factor."""
+    table = [[(f % p, f % p * WORD // p, p) for f in factors] for p in primes]
+    return np.array(table, dtype=np.uint64)
+
+
+@njit(cache=True, nogil=True)
+def _add_multiples(total: np.ndarray, words: np.ndarray, table: np.ndarray) -> None:
+    for row in range(table.shape[0]):
+        out = total[row]
+        for term in range(table.shape[1]):
+            factor, quotient, prime = table[row, term]
+            source = words[term]
+            for at in range(out.size):
+                out[at] = plus(out[at], times(source[at], factor, quotient, prime), prime)
+
+
+def add(left: np.ndarray, right: np.ndarray, primes: tuple[int, ...]) -> np.ndarray:
+    total = left + right
+    return np.minimum(total, total - np.array(primes, np.uint64)[:, None])
+
+
+def uniform_noise(count: int, bits: int, primes: tuple[int, ...]) -> np.ndarray:
+    """The residues of fresh integers that are uniform on [-2^bits, 2^bits)."""
+    length, top = divmod(bits, 64)
+    words = randomness.words((length + 1) * count).reshape(length + 1, count)
+    words[-1] >>= np.uint64(63 - top)
+    noise = np.repeat(np.array([[-(1 << bits) % p] for p in primes], np.uint64), count, axis=1)
+    _add_multiples(noise, words, constants(primes, tuple(WORD**n for n in range(length + 1))))
+    return noise
+
+
+@cache
+def _crt_fractions(primes: tuple[int, ...]) -> np.ndarray:
+    q = prod(primes)
+    return np.array([divmod(pow(q // p, -1, p) * WORD**2 // p, WORD) for p in primes], np.uint64)
+
+
+@njit(cache=True, nogil=True)
+def _to_fractions(residues: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for row in range(weights.shape[0]):
+        high, low = weights[row]
+        source = residues[row]
+        for at in range(out.size):
+            out[at] += source[at] * high + high_product(source[at], low)
+
+
+def to_fractions(residues: np.ndarray, primes: tuple[int, ...], bits: int) -> np.ndarray:
+    """Switch down from q to 2^bits: round(2^bits·x/q) for each column's integer x.
+
+    x/q is a sum of one fraction for each prime, and each is short by under 17/16 of 2^-64.
+    """
+    out = np.full(residues.shape[1], 1 << 63 >> bits, np.uint64)
+    _to_fractions(np.ascontiguousarray(residues), _crt_fractions(primes), out)
+    return out >> np.uint64(64 - bits)
+
+
+@njit(cache=True, nogil=True)
+def _with_high_products(fractions: np.ndarray, factor: np.uint64) -> np.ndarray:
+    words = np.empty((2, fractions.size), np.uint64)
+    for at in range(fractions.size):
+        words[0, at] = fractions[at]
+        words[1, at] = high_product(fractions[at], factor)
+    return words
+
+
+def from_fractions(values: np.ndarray, primes: tuple[int, ...], bits: int) -> np.ndarray:
+    """Switch back up: the residues of ⌊q·value/2^bits⌋."""
+    high, low = divmod(prod(primes), WORD)
+    words = _with_high_products(values << np.uint64(64 - bits), np.uint64(low))
+    residues = np.zeros((len(primes), values.size), np.uint64)
+    _add_multiples(residues, words, constants(primes, (high, 1)))
+    return residues

@@ -1,0 +1,119 @@
+"""NumPy arrays in and out of SEAL.
+
+TenSEAL saves and loads only by path, so objects pass through a file that has no name. SEAL
+loads nothing but what this module lays out itself, uncompressed and with its own headers: the
+other party supplies residues and seeds, never a length, a header or compressed data.
+"""
+
+import os
+import struct
+import sys
+import tempfile
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import zstandard
+
+from sparsefed.crypto.ring import Bytes
+
+# Magic, header size, major and minor version, compression, reserved, size with the header.
+_HEADER = struct.Struct("<HBBBBHQ")
+_MAGIC, _VERSION, _UNCOMPRESSED = 0xA15E, (4, 3), 0
+# parms_id, NTT form, polynomials, degree, primes, scale, correction factor.
+_CIPHERTEXT = struct.Struct("<4Q?QQQdQ")
+# parms_id, coefficients, scale.
+_PLAINTEXT = struct.Struct("<4QQd")
+_COUNT = struct.Struct("<Q")
+_ARRAY_PREFIX = _HEADER.size + _COUNT.size
+_BLAKE2XB = b"\x01"
+SEED_BYTES = 64
+
+Parts = list[Bytes]
+
+
+class _Scratch(threading.local):
+    """Each thread's nameless file."""
+
+    def __init__(self) -> None:
+        if sys.platform == "linux":
+            self.file = open(os.memfd_create("seal"), "r+b", buffering=0)  # noqa: SIM115
+            self.path = f"/proc/self/fd/{self.file.fileno()}"
+        else:
+            self.file = tempfile.NamedTemporaryFile(buffering=0)  # noqa: SIM115
+            self.path = self.file.name
+        self.decompressor = zstandard.ZstdDecompressor()
+
+
+_scratch = _Scratch()
+
+
+def framed(parts: Sequence[Bytes]) -> Parts:
+    """Put SEAL's header in front of an object's members."""
+    size = _HEADER.size + sum(len(part) for part in parts)
+    return [_HEADER.pack(_MAGIC, _HEADER.size, *_VERSION, _UNCOMPRESSED, 0, size), *parts]
+
+
+def load(target: Any, context: Any, parts: Sequence[Bytes]) -> Any:
+    """Fill a SEAL object from ``framed`` parts. SEAL checks every residue against its prime."""
+    _scratch.file.seek(0)
+    os.writev(_scratch.file.fileno(), parts)
+    target.load(context, _scratch.path)
+    return target
+
+
+def members(source: Any) -> bytes:
+    """The uncompressed members of one of this party's own SEAL objects."""
+    source.save(_scratch.path)
+    descriptor = _scratch.file.fileno()
+    saved = os.pread(descriptor, os.fstat(descriptor).st_size, _HEADER.size)
+    return _scratch.decompressor.decompressobj(write_size=1 << 19).decompress(saved)
+
+
+def _array(values: np.ndarray) -> Parts:
+    flat = np.ascontiguousarray(values, dtype=np.uint64).reshape(-1)
+    return framed([_COUNT.pack(flat.size), flat.view(np.uint8).data])
+
+
+def plaintext_parts(coefficients: np.ndarray, parms_id: Sequence[int] = (0, 0, 0, 0)) -> Parts:
+    return framed([_PLAINTEXT.pack(*parms_id, coefficients.size, 1.0), *_array(coefficients)])
+
+
+def plaintext_array(plaintext: Any, size: int) -> np.ndarray:
+    """A plaintext's coefficients, with the trailing zeros that SEAL leaves out."""
+    stored = np.frombuffer(members(plaintext), np.uint64, offset=_PLAINTEXT.size + _ARRAY_PREFIX)
+    coefficients = np.zeros(size, np.uint64)
+    coefficients[: stored.size] = stored
+    return coefficients
+
+
+def ciphertext_parts(residues: np.ndarray, parms_id: Sequence[int], ntt: bool = False) -> Parts:
+    """Lay out residues of shape (polynomials, primes, degree)."""
+    polynomials, primes, degree = residues.shape
+    head = _CIPHERTEXT.pack(*parms_id, ntt, polynomials, degree, primes, 1.0, 1)
+    return framed([head, *_array(residues)])
+
+
+def ciphertext_array(ciphertext: Any) -> np.ndarray:
+    """A ciphertext's residues, read-only, of shape (polynomials, primes, degree)."""
+    saved = members(ciphertext)
+    polynomials, degree, primes = _CIPHERTEXT.unpack_from(saved)[5:8]
+    residues = np.frombuffer(saved, np.uint64, offset=_CIPHERTEXT.size + _ARRAY_PREFIX)
+    return residues.reshape(polynomials, primes, degree)
+
+
+def seeded_parts(
+    first: np.ndarray, seed: Bytes, parms_id: Sequence[int], ntt: bool = False
+) -> Parts:
+    """Lay out a ciphertext whose second polynomial SEAL will draw from ``seed``."""
+    primes, degree = first.shape
+    head = _CIPHERTEXT.pack(*parms_id, ntt, 2, degree, primes, 1.0, 1)
+    return framed([head, *_array(first), *framed([_BLAKE2XB, seed])])
+
+
+def split_seeded(saved: Bytes) -> tuple[np.ndarray, bytes]:
+    """The first polynomial and the seed, from the members of a seeded ciphertext or key."""
+    degree, primes = _CIPHERTEXT.unpack_from(saved)[6:8]
+    first = np.frombuffer(saved, np.uint64, primes * degree, _CIPHERTEXT.size + _ARRAY_PREFIX)
+    return first.reshape(primes, degree), bytes(saved[-SEED_BYTES:])

@@ -1,0 +1,201 @@
+"""What every protocol shares: its public terms, its two halves, and the opening of shares."""
+
+import time
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sparsefed.compute.pool import Pool
+from sparsefed.crypto import ring
+from sparsefed.errors import LimitError
+from sparsefed.protocols.operations import Counts
+from sparsefed.transport.channel import Channel
+
+# A BFV reply is switched down through 64-bit fractions, which must hold the ring, the
+# rounding of 8,192 coefficients (13 bits) and a margin.
+MAX_RING_BITS = 45
+VALUES_PER_MESSAGE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Terms:
+    """All that is public about one series of products L·X. Both parties hold the same."""
+
+    name: str
+    users: int
+    factors: int
+    epochs: int
+    max_value: int  # the largest |X|
+    max_row_sum: int  # the largest sum of |L| along a row
+    headroom: int = 0  # the most that may be added to a share before opening
+    may_stop_early: bool = False
+    layout: str = "slots"
+    retrieval: str = "auto"
+    max_queries: int | None = None  # a bound on the columns of L in use off the diagonal
+    paillier_bits: int = 3072
+    buffer_bytes: int = 4 << 30  # the memory that either party's buffers may take
+
+    def __post_init__(self) -> None:
+        sizes = (self.users, self.factors, self.epochs, self.max_value, self.max_row_sum)
+        if min(*sizes, self.buffer_bytes) < 1 or self.headroom < 0:
+            raise LimitError("A secure product needs positive sizes and limits.")
+        if self.ring_bits > MAX_RING_BITS:
+            raise LimitError(
+                f"These limits need {self.ring_bits}-bit shares, and {MAX_RING_BITS} is the most. "
+                "Lower limits.weight_bits, limits.value_bits, limits.max_value or "
+                "limits.max_degree."
+            )
+
+    @property
+    def ring_bits(self) -> int:
+        """The fewest bits that hold every opened value, with its sign."""
+        return (2 * (self.max_value * self.max_row_sum + self.headroom)).bit_length()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.users, self.factors
+
+
+@dataclass
+class PartCost:
+    """What one named part of a protocol has cost one party so far."""
+
+    seconds: float = 0.0
+    sent_bytes: int = 0
+    received_bytes: int = 0
+
+
+class Half:
+    """One party's side of a protocol. Shares are uint64 arrays below ``modulus``."""
+
+    modulus: int
+
+    def __init__(self, terms: Terms, channel: Channel, pool: Pool) -> None:
+        self.terms = terms
+        self.channel = channel
+        self.pool = pool
+        self.modulus = 1 << terms.ring_bits  # a protocol may choose a larger one
+        self.parts: dict[str, PartCost] = defaultdict(PartCost)
+        self.products = 0
+        self.resources = ExitStack()
+
+    def setup(self) -> None:
+        """Exchange what is sent once, however many products follow."""
+
+    def close(self) -> None:
+        """Free buffers and drop unused masks. Sends nothing."""
+        self.products = self.terms.epochs
+        self.resources.close()
+
+    @contextmanager
+    def part(self, name: str) -> Iterator[None]:
+        """Book the block's time and traffic under ``name``: "UD" or "USᵀ"."""
+        channel, cost = self.channel, self.parts[name]
+        start, sent, received = time.perf_counter(), channel.sent_bytes, channel.received_bytes
+        yield
+        cost.seconds += time.perf_counter() - start
+        cost.sent_bytes += channel.sent_bytes - sent
+        cost.received_bytes += channel.received_bytes - received
+
+    def _count_product(self) -> None:
+        if self.products == self.terms.epochs:
+            raise LimitError(f"All {self.terms.epochs} products that were agreed on are used up.")
+        self.products += 1
+
+
+class RatingHalf(Half, ABC):
+    """The side that holds X."""
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """Return this party's share of L·X, for an integer X of users × factors."""
+        if x.shape != self.terms.shape or x.dtype.kind not in "iu":
+            raise LimitError(f"X must be an integer matrix of shape {self.terms.shape}.")
+        if max(int(x.max()), -int(x.min())) > self.terms.max_value:
+            raise LimitError("A user's vector is past the public limit; raise limits.max_value.")
+        self._count_product()
+        return self._multiply(np.ascontiguousarray(x, dtype=np.int64))
+
+    @abstractmethod
+    def _multiply(self, x: np.ndarray) -> np.ndarray: ...
+
+
+class SocialHalf(Half, ABC):
+    """The side that holds L, as ``matrix``: int64 CSR, sorted, with no stored zero."""
+
+    def __init__(self, terms: Terms, matrix: sparse.csr_array, channel: Channel, pool: Pool):
+        super().__init__(terms, channel, pool)
+        self.matrix = _checked_matrix(terms, matrix)
+
+    def multiply(self) -> np.ndarray:
+        """Return this party's share of L·X, for the X that the rating party puts in."""
+        self._count_product()
+        return self._multiply()
+
+    @abstractmethod
+    def _multiply(self) -> np.ndarray: ...
+
+
+def _checked_matrix(terms: Terms, matrix: sparse.csr_array) -> sparse.csr_array:
+    if matrix.shape != (terms.users, terms.users) or matrix.dtype.kind not in "iu":
+        raise LimitError(f"L must be an integer matrix with {terms.users} rows and columns.")
+    matrix = sparse.csr_array(matrix)
+    if not (matrix.has_canonical_format and matrix.data.all()):
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    # Floats cannot wrap, and they are exact up to far above any limit that Terms accepts.
+    sizes = np.abs(matrix.data, dtype=np.float64)
+    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
+    if sizes.size and np.add.reduceat(sizes, starts).max() > terms.max_row_sum:
+        raise LimitError("A user's links are past the public limit; raise limits.max_degree.")
+    return matrix.astype(np.int64, copy=False)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """A protocol as the registry hands it out."""
+
+    rating: type[RatingHalf]
+    social: type[SocialHalf]
+    # Takes the terms and the number of non-zeros off the diagonal in each row of L.
+    count: Callable[[Terms, np.ndarray], Counts]
+    shows_locations: bool = False
+
+
+def send_values(channel: Channel, kind: str, values: np.ndarray, modulus: int) -> None:
+    """Send residues in as many bits each as the modulus needs."""
+    flat = values.reshape(-1)
+    for start in range(0, flat.size, VALUES_PER_MESSAGE):
+        channel.send(kind, ring.pack(flat[start : start + VALUES_PER_MESSAGE], ring.bits(modulus)))
+
+
+def receive_values(channel: Channel, kind: str, shape: tuple[int, ...], modulus: int) -> np.ndarray:
+    """Receive what ``send_values`` sent, and refuse anything that is not a residue."""
+    values = np.empty(shape, np.uint64)
+    flat = values.reshape(-1)
+    for start in range(0, flat.size, VALUES_PER_MESSAGE):
+        count = min(VALUES_PER_MESSAGE, flat.size - start)
+        payload = channel.recv(kind, ring.packed_size(count, ring.bits(modulus)))
+        flat[start : start + count] = ring.unpack_residues(payload, count, modulus)
+    return values
+
+
+def values_size(count: int, modulus: int) -> int:
+    """The bytes that ``send_values`` takes for ``count`` values."""
+    return ring.packed_size(count, ring.bits(modulus))
+
+
+def send_share(channel: Channel, share: np.ndarray, modulus: int) -> None:
+    """The social party's step of opening. It reveals L·X to the rating party."""
+    send_values(channel, "share", share, modulus)
+
+
+def open_shares(channel: Channel, share: np.ndarray, modulus: int) -> np.ndarray:
+    """The rating party's step of opening: the sum of both shares, as signed integers."""
+    other = receive_values(channel, "share", share.shape, modulus)
+    return ring.centered(ring.add(share, other, modulus), modulus)

@@ -1,0 +1,27 @@
+"""The protocols by name."""
+
+from importlib import import_module
+
+from sparsefed.errors import ConfigError
+from sparsefed.protocols.base import Protocol, Terms
+
+# Name and layout to module. A protocol with one layout is listed under None.
+MODULES: dict[tuple[str, str | None], str] = {
+    ("prepared", None): "prepared",
+    ("ins", "slots"): "ins",
+    ("ins", "paper"): "ins_paper",
+    ("sen", "slots"): "sen",
+    ("sen", "paper"): "sen_paper",
+    ("plain", None): "plain",
+    ("s3rec-ins", None): "s3rec_ins",
+    ("s3rec-sen", None): "s3rec_sen",
+    ("nospa", None): "nospa",
+}
+
+
+def find(terms: Terms) -> Protocol:
+    """Return the protocol that the terms name."""
+    module = MODULES.get((terms.name, None)) or MODULES.get((terms.name, terms.layout))
+    if module is None:
+        raise ConfigError("protocol.name and protocol.layout do not name a known protocol.")
+    return import_module(f"sparsefed.protocols.{module}").PROTOCOL

@@ -11,7 +11,7 @@ MAX_FACTORS = 1024
 # Defaults that depend on other keys, chosen on the validation parts of the public data sets.
 # Without biases, the social term does most of the regularising of an explicit model.
 _WITH_BIASES = {"beta": 10.0}
-_IMPLICIT = {"alpha": 0.1, "beta": 2.0}
+_IMPLICIT = {"alpha": 0.05, "beta": 5.0}
 # Gradient descent is stable only for steps below about 2 / (alpha × the largest degree).
 _GRADIENT_DESCENT = {"learning_rate": 3e-4}
 
@@ -30,15 +30,21 @@ class ModelConfig(Section):
     factors: int = Field(20, ge=1, le=MAX_FACTORS)
     """The length of a user's or an item's vector."""
     alpha: float = Field(5.0, ge=0)
-    """The weight of the social term. Left out, it is 0.1 for implicit feedback."""
+    """The weight of the social term. Left out, it is 0.05 for implicit feedback."""
     beta: float = Field(0.1, ge=0)
-    """The L2 penalty on the vectors. Left out, it is 10 with biases and 2 for implicit feedback."""
+    """The L2 penalty on the vectors. Left out, it is 10 with biases and 5 for implicit feedback."""
     biases: bool = False
     """Add a global mean and a bias for each user and item."""
-    bias_penalty: float = Field(4.0, ge=0)
-    """The L2 penalty on the biases."""
+    user_bias_penalty: float = Field(10.0, ge=0)
+    """The L2 penalty on users' biases. It acts like this many extra average ratings."""
+    item_bias_penalty: float = Field(3.0, ge=0)
+    """The same for items' biases."""
     unobserved_weight: float = Field(0.1, gt=0, le=1)
     """For implicit feedback, how much an untouched item counts beside a touched one."""
+    hops: int = Field(1, ge=1, le=2)
+    """Under an exact release, 2 also serves new users from friends of friends."""
+    release_factors: int | None = Field(None, ge=1, le=MAX_FACTORS)
+    """The width of a private release. `null` is twice `privacy.epsilon`, from 2 to 16."""
     symmetrize: bool = True
     """Use (S + Sᵀ)/2. `false` gives the paper's formula on the directed graph."""
 

@@ -5,5 +5,7 @@ data:
   ratings: ratings.txt
   links: trust.txt
   scale: [0.5, 4]
+model:
+  biases: true
 limits:
   weight_bits: 0  # the links have no weights

@@ -8,5 +8,8 @@ split:
   new_users: 0.2  # held out whole, and served from their friends
 model:
   feedback: implicit
+  factors: 48
+  beta: 4.0
+  hops: 2
 limits:
   weight_bits: 0  # the links have no weights

@@ -1,42 +1,105 @@
-"""From sums over friends to a guess at a user's own vector."""
+"""What the rating party asks about friends, and the features that it makes of the answers.
+
+The constants were chosen on the validation parts of Last.fm and Epinions. Each is near the middle
+of a wide range that does about as well.
+"""
 
 import numpy as np
 
-EXACT_DEGREE_WEIGHT = 1.0
-PRIVATE_DEGREE_WEIGHT = 0.3
-SHRINKAGE = (1.0, 4.0, 16.0)
-RIDGE = 1.0
+from sparsefed.party.graph import Graph
+
+# An exact sum over d friends is divided by d + k for each k here, and the regression mixes these
+# into a shrinkage that suits each degree.
+PSEUDO_FRIENDS = (1.0, 4.0)
+# A noisy sum is half trusted where it is this many times as long as noise alone.
+TRUSTED_SIGNAL = 2.0
+# Gaussian bumps around this many users let the regression bend, for instance to one community.
+EXACT_LANDMARKS, PRIVATE_LANDMARKS = 128, 64
+BUMP_WIDTH = 2.0  # in units of the variance of the points
+# Columns of random signs that measure how much of a user's own code returns after two hops.
+ECHO_PROBES = 16
+_TINY = 1e-12
 
 
-def taste_codes(users, items, sources, dimensions, degree_weight):
-    values, axes = np.linalg.eigh(items.T.astype(np.float64) @ items)
-    tastes = _unit(users[sources] @ (axes * np.sqrt(values.clip(0))))
-    tastes -= tastes.mean(axis=0)
-    _, axes = np.linalg.eigh(tastes.T @ tastes)
-    tastes = _unit(tastes @ axes[:, ::-1][:, :dimensions])
-    codes = np.zeros((len(users), tastes.shape[1] + 1))
-    codes[sources, :-1] = tastes * np.sqrt(1 - degree_weight**2)
-    codes[sources, -1] = degree_weight
+def taste_codes(
+    users: np.ndarray, items: np.ndarray, sources: np.ndarray, dimensions: int
+) -> np.ndarray:
+    """Unit vectors that say how each of the ``sources`` differs from their average. Zero elsewhere.
+
+    Only the leading ``dimensions`` are kept. Noise is the same on each, so few long ones carry more
+    than many short ones.
+    """
+    dimensions = min(dimensions, users.shape[1])
+    codes = np.zeros((len(users), dimensions))
+    if sources.any():
+        # Weighted by VᵀV, a direction counts for as much as it moves the scores.
+        tastes = _unit(users[sources] @ (items.T.astype(np.float64) @ items))
+        tastes -= tastes.mean(axis=0)
+        _, axes = np.linalg.eigh(tastes.T @ tastes)
+        codes[sources] = _unit(tastes @ axes[:, ::-1][:, :dimensions])
     return codes
 
 
-def friend_features(sums: np.ndarray, noise_std: float) -> np.ndarray:
-    degree = sums[:, -1:].clip(0) / PRIVATE_DEGREE_WEIGHT
-    return np.hstack([sums[:, :-1] / (degree + 2 + 3 * noise_std)])
+def exact_features(
+    graph: Graph, codes: np.ndarray, sources: np.ndarray, hops: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each user's features, and whether it has a friend among ``sources``. One product a hop."""
+    columns = [codes, sources[:, None]]
+    if hops > 1:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(codes), ECHO_PROBES))
+        columns.append(signs * sources[:, None])
+    width = codes.shape[1]
+    sums, degrees, probed = np.hsplit(
+        graph.friend_sums(np.hstack(columns)).values, [width, width + 1]
+    )
+    means = sums / (degrees + 1)
+    features = [part / (degrees + k) for k in PSEUDO_FRIENDS for part in (sums, degrees)]
+    features.append(_bumps(means, sources, EXACT_LANDMARKS))
+    if hops > 1:
+        features.append(_second_hop(graph, codes, means, columns[-1], probed / (degrees + 1)))
+    return np.hstack(features, dtype=np.float32), degrees[:, 0] > 0
 
 
-class FriendPrior:
-    def __init__(self, features: np.ndarray, known: np.ndarray) -> None:
-        self._known = known
-        self._features = features - features[known].mean(axis=0)
-        fitted = self._features[known]
-        self._inverse = np.linalg.inv(fitted.T @ fitted + RIDGE * np.eye(features.shape[1]))
+def private_features(sums: np.ndarray, noise_std: float, sources: np.ndarray) -> np.ndarray:
+    """Features of noisy sums. A sum's length stands in for the degree, which is not released."""
+    noise = noise_std**2 * sums.shape[1] + _TINY
+    squares = (sums**2).sum(axis=1, keepdims=True)
+    doubt = squares + TRUSTED_SIGNAL**2 * noise
+    features = [
+        sums / np.sqrt(squares + noise),
+        sums * np.sqrt(squares) / doubt,
+        _bumps(sums / np.sqrt(doubt), sources, PRIVATE_LANDMARKS),
+    ]
+    return np.hstack(features, dtype=np.float32)
 
-    def guess(self, table: np.ndarray) -> np.ndarray:
-        mean = table[self._known].mean(axis=0)
-        weights = self._inverse @ (self._features[self._known].T @ table[self._known])
-        return (self._features @ weights + mean).astype(np.float32)
+
+def _second_hop(
+    graph: Graph, codes: np.ndarray, means: np.ndarray, probes: np.ndarray, probe_means: np.ndarray
+) -> np.ndarray:
+    """The mean over friends of their friends' codes, less the user's own.
+
+    A user with a history is its friends' friend. Left in, that echo would teach the regression to
+    trust a feature which holds no such thing for a new user.
+    """
+    width = codes.shape[1]
+    asked = np.hstack([means, np.ones((len(means), 1)), probe_means])
+    sums, degrees, returned = np.hsplit(graph.friend_sums(asked).values, [width, width + 1])
+    echo = (returned * probes).mean(axis=1, keepdims=True)
+    return (sums - echo * codes) / (degrees + 1)
+
+
+def _bumps(points: np.ndarray, sources: np.ndarray, count: int) -> np.ndarray:
+    known = points[sources]
+    if not len(known):
+        return points[:, :0]
+    landmarks = np.random.default_rng(0).choice(known, min(count, len(known)), replace=False)
+    distances = points.astype(np.float32) @ (-2 * landmarks.T).astype(np.float32)
+    distances += (points**2).sum(axis=1, keepdims=True)
+    distances += (landmarks**2).sum(axis=1)
+    distances.clip(0, out=distances)
+    distances /= -(BUMP_WIDTH * known.var(axis=0).sum() + _TINY)
+    return np.exp(distances, out=distances)
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-12)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(_TINY)

@@ -30,8 +30,7 @@ class Tables(NamedTuple):
 
 
 class Objective(ABC):
-    """A data term, plus ½·β·‖vectors‖² + ½·bias_penalty·‖biases‖² over the users with a history
-    and all items. A user with no history has no part in it."""
+    """A data term, plus ½·penalty·value² for each parameter. Users with no history have no part."""
 
     watched: str
     """The validation measure that early stopping follows."""
@@ -47,7 +46,7 @@ class Objective(ABC):
         self.offset = 0.0
         self.unit = 1.0
         self._active = self.has_history[:, None].float()
-        bias = [config.bias_penalty] * 2 if config.biases else []
+        bias = [config.user_bias_penalty, config.item_bias_penalty] if config.biases else []
         self._penalties = torch.tensor([config.beta] * config.factors + bias)
 
     def initial(self, seed: int) -> Tables:

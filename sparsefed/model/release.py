@@ -15,13 +15,17 @@ from sparsefed.data.split import Dataset
 from sparsefed.errors import ConfigError
 from sparsefed.model.archive import checked, read_archive, write_archive
 from sparsefed.model.descent import Descent
-from sparsefed.model.friends import PRIVATE_DEGREE_WEIGHT, taste_codes
+from sparsefed.model.friends import taste_codes
 from sparsefed.model.shuffle import shuffled_rows
 from sparsefed.party.graph import Graph
 
 log = logging.getLogger(__name__)
 
 RELEASE_FILE = "release.npz"
+# On the validation parts of Last.fm and Epinions, the best width of a release is about twice
+# epsilon, and more than 16 adds nothing.
+DIMENSIONS_PER_EPSILON = 2
+FEWEST_DIMENSIONS, MOST_DIMENSIONS = 2, 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +33,7 @@ class Release:
     """What the social party opened. Anything computed from it costs no more privacy."""
 
     sums: np.ndarray
-    """For each user, the noisy sum of its friends' taste codes. The last column counts friends."""
+    """For each user, the noisy sum of its friends' taste codes."""
     noise_std: float
     linked: np.ndarray
     epsilon: float
@@ -94,8 +98,8 @@ def obtain_release(dataset: Dataset, config: Config, graph: Graph | None) -> Rel
         alone.step()
     users, items = (table.numpy() for table in alone.best)
     sources = alone.objective.has_history.numpy() & graph.linked
-    codes = taste_codes(users, items, sources, 8, PRIVATE_DEGREE_WEIGHT)
-    sums = graph.friend_sums(codes)
+    dimensions = config.model.release_factors or _dimensions_for(privacy.epsilon)
+    sums = graph.friend_sums(taste_codes(users, items, sources, dimensions))
     return Release(
         sums=sums.values,
         noise_std=sums.noise_std,
@@ -104,6 +108,10 @@ def obtain_release(dataset: Dataset, config: Config, graph: Graph | None) -> Rel
         delta=privacy.delta,
         training_digest=_training_digest(dataset),
     )
+
+
+def _dimensions_for(epsilon: float) -> int:
+    return min(max(round(DIMENSIONS_PER_EPSILON * epsilon), FEWEST_DIMENSIONS), MOST_DIMENSIONS)
 
 
 def _reuse(folder: str, dataset: Dataset, config: Config) -> Release:

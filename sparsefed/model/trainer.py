@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from sparsefed.config.load import load_config
@@ -13,7 +12,9 @@ from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.model.assembly import assemble
 from sparsefed.model.descent import Descent
-from sparsefed.model.friends import FriendPrior, friend_features, taste_codes
+from sparsefed.model.friends import exact_features, private_features, taste_codes
+from sparsefed.model.objectives import Tables
+from sparsefed.model.prior import FriendPrior
 from sparsefed.model.release import Release, obtain_release
 from sparsefed.model.saved import Model
 from sparsefed.model.social_term import SecureSocialTerm
@@ -86,8 +87,8 @@ class SoRecTrainer:
         users, items = (table.numpy() for table in self._descent.best)
         personal = self._has_history
         if self.config.model.kind == "sorec" and not personal.all():
-            guesses, served = self._guess_new_users(users, items)
-            users = np.where(personal[:, None], users, guesses)
+            guesses, served = self._guess_new_users(self._descent.best)
+            users = np.where(personal[:, None], users, guesses.numpy())
             personal = personal | served
         return assemble(self.dataset, self._descent.objective, users, items, personal)
 
@@ -123,7 +124,8 @@ class SoRecTrainer:
     def _social_gradient(self) -> Callable[[Tensor], Tensor] | None:
         if self.config.model.kind == "mf" or self.config.model.alpha == 0:
             return None
-        return self._exact_gradient if self.config.privacy.release == "exact" else self._pull
+        exact = self.config.privacy.release == "exact"
+        return self._exact_gradient if exact else self._private_gradient
 
     def _exact_gradient(self, vectors: Tensor) -> Tensor:
         limit = self.config.limits.max_value
@@ -139,27 +141,36 @@ class SoRecTrainer:
             self._term.plan(vectors.shape[1], max(train.epochs - self.epoch, 1), may_stop)
         return self._term.gradient(vectors)
 
-    def _pull(self, vectors: Tensor) -> Tensor:
-        guesses = torch.from_numpy(self._private_prior().guess(vectors.numpy()))
-        return self.config.model.alpha * (vectors - guesses)
+    def _private_gradient(self, vectors: Tensor) -> Tensor:
+        return self._private_prior().gradient(vectors).mul_(self.config.model.alpha)
 
-    def _private_prior(self) -> FriendPrior:
+    def _private_release(self) -> Release:
         if self.release is None:
             graph = None if self.config.privacy.reuse else self._graph()
             self.release = obtain_release(self.dataset, self.config, graph)
+        return self.release
+
+    def _private_prior(self) -> FriendPrior:
         if self._prior is None:
-            features = friend_features(self.release.sums, self.release.noise_std)
+            release = self._private_release()
+            features = private_features(release.sums, release.noise_std, self._has_history)
             self._prior = FriendPrior(features, self._has_history)
         return self._prior
 
-    def _guess_new_users(self, users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self.config.privacy.release == "private":
-            guesses = self._private_prior().guess(users)
-            assert self.release is not None
-            return guesses, self.release.linked
+    def _guess_new_users(self, best: Tables) -> tuple[Tensor, np.ndarray]:
+        """Rows for the users with no history, and for whom those rest on friends."""
+        config = self.config
+        if config.privacy.release == "private":
+            return self._private_prior().guess(best.users), self._private_release().linked
+        if not (config.split.new_users or config.data.users):
+            # The few whom the split left with nothing are not worth another secure product. The
+            # social term has already moved those with friends toward them.
+            start = self._descent.objective.initial(config.seed).users
+            return best.users, (best.users != start).any(dim=1).numpy()
         graph = self._graph()
-        if not (self.config.split.new_users or self.config.data.users):
-            return users, graph.linked
-        codes = taste_codes(users, items, self._has_history & graph.linked, 1024, 0.3)
-        sums = graph.friend_sums(codes).values
-        return FriendPrior(friend_features(sums, 0), self._has_history).guess(users), sums[:, -1] > 0
+        sources = self._has_history & graph.linked
+        if not sources.any() or not (graph.linked & ~sources).any():
+            return best.users, np.zeros_like(sources)
+        codes = taste_codes(best.users.numpy(), best.items.numpy(), sources, config.model.factors)
+        features, has_friends = exact_features(graph, codes, sources, config.model.hops)
+        return FriendPrior(features, sources).guess(best.users), has_friends

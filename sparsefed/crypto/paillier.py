@@ -14,13 +14,12 @@ import phe
 from gmpy2 import mpz, powmod
 
 from sparsefed.crypto.powers import Comb, fixed_base, product_of_powers
+from sparsefed.crypto.randomness import STATISTICAL_BITS
+from sparsefed.crypto.ring import Bytes
 from sparsefed.errors import PeerError
 
-STATISTICAL_BITS = 40  # what a mask hides is seen with probability at most 2^-40
 SMALL_FACTOR_BOUND = 1 << 12  # trial division that far catches 93% of garbled moduli, at no cost
 INTEGER_OVERHEAD_BYTES = 96  # Python's and malloc's bookkeeping for one table entry
-
-Buffer = bytes | bytearray | memoryview
 
 
 def ciphertext_bytes(key_bits: int) -> int:
@@ -49,7 +48,7 @@ class PublicKey:
         return cls(n, h, n * n, powmod(h, n, n * n))
 
     @classmethod
-    def from_bytes(cls, data: Buffer, bits: int) -> "PublicKey":
+    def from_bytes(cls, data: Bytes, bits: int) -> "PublicKey":
         """The peer's key, checked as far as one can without its factors."""
         if len(data) != public_key_bytes(bits):
             raise PeerError("The peer sent a Paillier key of the wrong length.")
@@ -78,11 +77,11 @@ class PublicKey:
         size = ciphertext_bytes(self.bits)
         return b"".join(ciphertext.to_bytes(size, "little") for ciphertext in ciphertexts)
 
-    def load(self, data: Buffer) -> list[mpz]:
+    def load(self, data: Bytes) -> list[mpz]:
         """Ciphertexts that this party wrote, or has already checked."""
         return _integers(data, ciphertext_bytes(self.bits))
 
-    def load_checked(self, data: Buffer) -> list[mpz]:
+    def load_checked(self, data: Bytes) -> list[mpz]:
         """The peer's ciphertexts. Each must be a unit below n²; one gcd tests them all."""
         if len(data) % ciphertext_bytes(self.bits):
             raise PeerError("The peer sent a truncated Paillier ciphertext.")
@@ -173,10 +172,14 @@ def hiding_exponent_bits(key_bits: int, weight_sum: int) -> int:
     return min(combined, key_bits) + STATISTICAL_BITS
 
 
+def entry_bytes(key_bits: int) -> int:
+    """The memory for one entry of a table: a power modulo n², or one modulo p² and one q²."""
+    return ciphertext_bytes(key_bits) + 2 * INTEGER_OVERHEAD_BYTES
+
+
 def plan_table(key_bits: int, bits: int, uses: int, table_bytes: int) -> Comb:
     """The best table within `table_bytes` for `uses` exponents of `bits` bits."""
-    entry_bytes = ciphertext_bytes(key_bits) + 2 * INTEGER_OVERHEAD_BYTES
-    return Comb.plan(bits, uses, table_bytes // entry_bytes)
+    return Comb.plan(bits, uses, table_bytes // entry_bytes(key_bits))
 
 
 @dataclass(frozen=True)
@@ -245,7 +248,7 @@ def _below(plaintext: int, bits: int) -> int:
     return plaintext
 
 
-def _integers(data: Buffer, size: int) -> list[mpz]:
+def _integers(data: Bytes, size: int) -> list[mpz]:
     whole = bytes(data)
     return [
         mpz.from_bytes(whole[start : start + size], "little")

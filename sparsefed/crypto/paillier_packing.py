@@ -12,7 +12,7 @@ from functools import cached_property
 
 import gmpy2
 
-from sparsefed.crypto.paillier import STATISTICAL_BITS
+from sparsefed.crypto.randomness import STATISTICAL_BITS
 
 
 def slot_bits(bound: int) -> int:

@@ -54,6 +54,8 @@ def load_config(
     ``overrides`` are ``"model.factors=10"`` strings, with the value read as YAML, or a mapping
     from dotted keys to values. Anything wrong raises ``ConfigError``.
     """
+    if isinstance(source, Config) and not overrides:
+        return source
     name, tree = _read_source(source)
     settings = list(_flatten(tree, "", name))
     _refuse_repeats(settings)
@@ -162,7 +164,7 @@ def _flatten(tree: Mapping[str, Any], prefix: str, name: str) -> Iterator[_Setti
 def _settings(key: str, value: Any, name: str, line: int | None = None) -> Iterator[_Setting]:
     origin = f"{name}, line {line}" if line else name
     if isinstance(value, BaseModel):
-        value = value.model_dump()
+        value = value.model_dump(exclude_unset=True)
     if key and key in _SECTIONS:
         if isinstance(value, Mapping):
             yield from _flatten(value, f"{key}.", name)

@@ -51,7 +51,7 @@ def locate(path: Path, advice: str = "Check the path.") -> Source:
 
 def _candidates(path: Path) -> Iterator[Source]:
     if path.exists() and not path.is_dir():
-        yield Source(path, (_unpacked_name(path.name),))
+        yield Source(path, (unpacked_name(path.name),))
     _, public, names = _public_set(path.name)
     for parent in path.parents:
         if parent.is_file():
@@ -70,7 +70,7 @@ def _candidates(path: Path) -> Iterator[Source]:
                 yield Source(path.parent / download, names, member_required=True)
 
 
-def _unpacked_name(name: str) -> str:
+def unpacked_name(name: str) -> str:
     for suffix in sorted(_PACKED_SUFFIXES, key=len, reverse=True):
         if name.lower().endswith(suffix) and len(name) > len(suffix):
             return name[: -len(suffix)]
@@ -79,7 +79,7 @@ def _unpacked_name(name: str) -> str:
 
 def _public_set(name: str) -> tuple[str, PublicSet | None, tuple[str, ...]]:
     """The public set that has a file of this name, and that file's names in all releases."""
-    name = _unpacked_name(name)
+    name = unpacked_name(name)
     for set_name, public in PUBLIC_SETS.items():
         for names in (public.ratings, public.links):
             if name in names:

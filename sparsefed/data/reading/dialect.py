@@ -1,0 +1,109 @@
+"""Telling a text table's separator from its first lines."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+from sparsefed.data.reading.fields import NO_SEPARATOR, SPACES, Dialect, split_rows
+from sparsefed.data.reading.header import find_named_header, usual_width
+from sparsefed.data.reading.layout import SAMPLE_ROWS
+from sparsefed.data.reading.numbers import is_number
+from sparsefed.data.reading.roles import Kind
+from sparsefed.data.reading.table import Row
+from sparsefed.errors import DataError
+
+# In order of preference: each is less likely than the next to stand inside an id.
+SEPARATORS = (b"\t", b";", b",", b"|", b"::", SPACES)
+_LIST_SEPARATORS = SEPARATORS[:3]
+_ANY_SEPARATOR = re.compile(r"[\t;,|]|::")
+_EXCEL_SEPARATOR_LINE = re.compile(rb'"?sep=([^"\n])"?[ ,;\t]*\n', re.I)
+_SAMPLE_LINES = 2000  # room for comments and for fields of several lines
+
+
+def find_dialect(name: str, block: bytes, kind: Kind) -> tuple[Dialect, list[Row]]:
+    """The dialect that makes most sense of a file's first block, and the first rows in it."""
+    block = b"\n".join(block.split(b"\n", _SAMPLE_LINES)[:-1]) + b"\n"
+    separators: Sequence[bytes] = [sep for sep in SEPARATORS[:-1] if sep in block] + [SPACES]
+    if stated := _EXCEL_SEPARATOR_LINE.match(block):
+        block, separators = block[stated.end() - 1 :], [stated[1]]
+    elif kind.value is None:
+        separators = [NO_SEPARATOR, *separators[:-1]]
+    quote = b"'" if _uses_single_quotes(block) else b'"'
+    dialects = [Dialect(separator, quote) for separator in separators]
+    samples = {dialect: _sample(block, dialect, kind) for dialect in dialects}
+    rank = _rank_for_list if kind.value is None else _rank
+    best = max(dialects, key=lambda d: rank([r for r in samples[d] if not r.comment], d, kind))
+    if not samples[best]:
+        next(split_rows(1, block, iter(()), best, name), None)  # raises if a quote is to blame
+    return best, samples[best]
+
+
+def decode_loosely(cell: bytes, encoding: str | None) -> str:
+    try:
+        return cell.decode().removeprefix("\ufeff")
+    except UnicodeDecodeError:
+        return cell.decode(encoding or "cp1252", errors="replace")
+
+
+def _uses_single_quotes(block: bytes) -> bool:
+    lines = [line for line in block.split(b"\n")[1:SAMPLE_ROWS] if line.strip()]
+    quoted = sum(bool(re.match(rb"\s*'[^']*'(\s|[,;|]|$)", line)) for line in lines)
+    return 2 * quoted > len(lines)
+
+
+def _sample(block: bytes, dialect: Dialect, kind: Kind) -> list[Row]:
+    rows: list[Row] = []
+    data_rows = 0
+    with suppress(DataError):  # the real reading reports it, if this dialect wins
+        for line, text, fields in split_rows(1, block, iter(()), dialect, ""):
+            comment = fields is None
+            if fields is None:
+                fields = dialect.split(text.lstrip(b"#%/ \t").replace(dialect.quote, b"")) or [b""]
+            rows.append(Row(line, [decode_loosely(f, kind.encoding) for f in fields], comment))
+            if (data_rows := data_rows + (not comment)) == SAMPLE_ROWS:
+                break
+    # `#note` at the top is a comment, unless it has the shape of the rows below it.
+    width = usual_width([row for row in rows if not row.comment])
+    for at, row in enumerate(rows):
+        if not row.comment and not row.cells[0].startswith(("#", "%", "//")):
+            break
+        if len(row.cells) != width:
+            rows[at] = row._replace(comment=True)
+    return rows
+
+
+def _mostly(flags: Sequence[bool]) -> bool:
+    return 2 * sum(flags) > len(flags)
+
+
+def _rank(rows: list[Row], dialect: Dialect, kind: Kind) -> tuple[float, ...]:
+    """Larger is better; of equals, ``max`` takes the first."""
+    header = find_named_header(rows, kind)
+    rows = rows[header or 0 :]
+    width = usual_width([row for row in rows if len(row.cells) > 1])
+    fitting = [row.cells for row in rows if len(row.cells) == width]
+    if not fitting:
+        return (bool(rows) - 1,)
+    clean = _mostly([all(map(_could_be_id, cells[:2])) for cells in fitting])
+    share = len(fitting) / len(rows)
+    return (
+        share >= 0.5,
+        header is not None,
+        clean,
+        clean and dialect.separator == b"\t",
+        _mostly([any(map(is_number, cells[2:3])) for cells in fitting]),
+        share,
+    )
+
+
+def _could_be_id(cell: str) -> bool:
+    return is_number(cell) or (bool(cell.strip()) and not _ANY_SEPARATOR.search(cell))
+
+
+def _rank_for_list(rows: list[Row], dialect: Dialect, kind: Kind) -> tuple[float, ...]:
+    """A list has one whole line as an id, unless a header or nearly every line says otherwise."""
+    header = find_named_header(rows, kind)
+    if header is not None:
+        return (2, len(rows[header].cells))
+    parted = bool(rows) and sum(len(row.cells) > 1 for row in rows) >= 0.9 * len(rows)
+    return (parted and dialect.separator in _LIST_SEPARATORS,)

@@ -1,0 +1,180 @@
+"""Where a table begins: telling titles and the header from the first row of data."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sparsefed.data.reading import roles
+from sparsefed.data.reading.numbers import is_missing, is_number
+from sparsefed.data.reading.roles import Kind
+from sparsefed.data.reading.table import Row, shown
+
+log = logging.getLogger(__name__)
+
+_MAX_ROWS_ABOVE = 50
+# With this many rows of numeric ids below it, a row of words is a header and not a user's name.
+_CONVINCING_ROWS = 5
+
+
+@dataclass(frozen=True)
+class Start:
+    header: list[str] | None
+    line: int  # the first that may hold data
+    body: Sequence[Row]
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    """The commonest number of cells. A tie goes to the later rows, which are not titles."""
+    return Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0] if rows else 0
+
+
+def find_start(name: str, sample: Sequence[Row], kind: Kind, spaced: bool = False) -> Start:
+    """``spaced`` says that spaces part the cells, so that a title has several."""
+    rows = [row for row in sample if not row.comment]
+    at = find_named_header(rows, kind)
+    if at is not None:
+        if at:
+            log.info("%s: skipped the %d rows above the header.", name, at)
+        return Start(rows[at].cells, rows[at].line + 1, rows[at + 1 :])
+    at = _count_titles(rows, kind, spaced)
+    for title in rows[:at]:
+        log.warning("%s, line %d was skipped as a title: %s", name, title.line, _shown(title))
+    rows = rows[at:]
+    if _is_unknown_header(rows, kind):
+        return Start(rows[0].cells, rows[0].line + 1, rows[1:])
+    if _names_roles(rows[0].cells, kind) or rows[0].cells[:3] == ["0", "1", "2"]:
+        log.warning(
+            "%s, line %d (%s) was read as data. If it is a header, name the columns %s.",
+            *(name, rows[0].line, _shown(rows[0]), ", ".join(kind.names)),
+        )
+    return Start(_commented_header(sample, rows, kind, spaced), rows[0].line, rows)
+
+
+def find_named_header(rows: Sequence[Row], kind: Kind) -> int | None:
+    """The index of the row that gives the columns known names."""
+    for at, row in enumerate(rows[:_MAX_ROWS_ABOVE]):
+        if not _names_roles(row.cells, kind):
+            continue
+        body = [other for other in rows[at + 1 :] if other.cells != row.cells]
+        known_below = len(_known(body[0].cells, kind)) if body else 0
+        outdone = known_below >= max(len(_known(row.cells, kind)), 2)
+        if outdone and not _is_data(body[0], body[1:], kind):
+            continue  # a title made of the same words as the header below it
+        fits = not body or abs(usual_width(body) - len(row.cells)) <= 1
+        if (fits or _all_known(row.cells, kind)) and not _is_data(row, body, kind):
+            return None if _has_data_above(rows[:at], row, body, kind) else at
+    return None
+
+
+def _shown(row: Row) -> str:
+    return shown(" ".join(row.cells).strip())
+
+
+def _filled(cells: Sequence[str]) -> list[str]:
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def _known(cells: list[str], kind: Kind) -> set[int]:
+    return {at for role in kind.names for at in roles.columns_named(role, cells, kind)}
+
+
+def _names_roles(cells: list[str], kind: Kind) -> bool:
+    known = _known(cells, kind)
+    given = [role for role, at in kind.columns.items() if isinstance(at, str)]
+    if given and all(roles.columns_named(role, cells, kind) for role in given):
+        return True
+    return len(known) >= len(kind.ids) and not any(map(is_number, cells[: len(kind.names)]))
+
+
+def _all_known(cells: list[str], kind: Kind) -> bool:
+    known = _known(cells, kind)
+    return all(at in known or not c.strip() or roles.names_a_time(c) for at, c in enumerate(cells))
+
+
+def _ids(body: Sequence[Row]) -> set[str]:
+    return {cell.strip() for row in body for cell in row.cells[:2]}
+
+
+def _shape(cell: str) -> str:
+    """What ``user1`` shares with ``user27``, and ``user_a`` with ``user_c``."""
+    return re.sub(r"\d+|(?<=[_-])[a-zA-Z]$", lambda m: "0" if m[0].isdigit() else "a", cell.strip())
+
+
+def _is_data(row: Row, body: Sequence[Row], kind: Kind) -> bool:
+    """Whether cells that could be names, such as ``user1,user2``, are ids like those below."""
+    shapes = set(map(_shape, _ids(body)))
+    return all(_shape(row.cells[at]) in shapes for at in _known(row.cells, kind))
+
+
+def _resembles_ids(row: Row, body: Sequence[Row]) -> bool:
+    first = row.cells[0].strip()
+    return bool(first) and _shape(first) in set(map(_shape, _ids(body)))
+
+
+def _has_data_above(above: Sequence[Row], header: Row, body: Sequence[Row], kind: Kind) -> bool:
+    if above and kind.value is None and len(header.cells) == 1:
+        # In a list of names, `member` may be one of them.
+        return header.line == above[-1].line + 1 and not _numeric_ids(body, kind)
+    return any(len(row.cells) == len(header.cells) and _resembles_ids(row, body) for row in above)
+
+
+def _numeric_ids(body: Sequence[Row], kind: Kind) -> bool:
+    cells = (cell.strip() for row in body for cell in row.cells[: len(kind.ids)])
+    return len(body) >= _CONVINCING_ROWS and all(cell.isdigit() for cell in cells)
+
+
+def _count_titles(rows: Sequence[Row], kind: Kind, spaced: bool) -> int:
+    """How many rows stand above a table that has no known header."""
+    width, titles = usual_width(rows), 0
+    for at, row in enumerate(rows[: min(_MAX_ROWS_ABOVE, len(rows) - 1)]):
+        below = rows[at + 1 :]
+        is_last = len(below) == 1
+        set_apart = below[0].line > row.line + 1 and (is_last or below[1].line == below[0].line + 1)
+        if _resembles_ids(row, [other for other in below if len(_filled(other.cells)) >= width]):
+            break
+        if width == 1:
+            is_title = set_apart and " " in row.cells[0].strip()
+        elif len(_filled(row.cells)) == 1:
+            is_title = True
+        elif len(row.cells) != width:
+            is_title = spaced or set_apart
+        elif row.cells[0].rstrip().endswith(":") or not row.cells[-1].strip():
+            is_title = set_apart
+        else:
+            words = not any(map(is_number, row.cells[:2]))
+            if spaced and words and _numeric_ids(below, kind) and is_number(row.cells[-1]):
+                return at + 1
+            return at + 1 if spaced and words and set_apart else titles
+        titles = at + 1 if is_title else titles
+        if width == 1:
+            break
+    return titles
+
+
+def _is_unknown_header(rows: Sequence[Row], kind: Kind) -> bool:
+    first, body = rows[0], rows[1:]
+    cells = _filled(first.cells)
+    if len(first.cells) != usual_width(rows) or _resembles_ids(first, body):
+        return False
+    if any(is_number(cell) or is_missing(cell) for cell in cells):
+        return False
+    if len(kind.ids) > 1 and _known(first.cells, kind) and not _is_data(first, body, kind):
+        return True
+    for at in range(len(kind.ids), len(first.cells)):
+        numbers = sum(is_number(row.cells[at]) for row in body if at < len(row.cells))
+        if first.cells[at].strip() and 2 * numbers > len(body):
+            return True
+    return _numeric_ids(body, kind)
+
+
+def _commented_header(
+    sample: Sequence[Row], body: Sequence[Row], kind: Kind, spaced: bool
+) -> list[str] | None:
+    """A header behind a comment mark, as NumPy and the SNAP collection write it."""
+    for row in reversed([row for row in sample if row.comment and row.line < body[0].line]):
+        fits = len(row.cells) == usual_width(body) and _names_roles(row.cells, kind)
+        if fits and (not spaced or _all_known(row.cells, kind)):
+            return row.cells
+    return None

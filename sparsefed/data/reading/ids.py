@@ -1,0 +1,142 @@
+"""Ids as text: never rounded, merged or taken for a missing value."""
+
+import logging
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparsefed.data import limits
+from sparsefed.data.cells import clean_id
+from sparsefed.data.entries import IdColumn
+from sparsefed.data.reading.table import Table, shown
+from sparsefed.errors import DataError
+
+log = logging.getLogger(__name__)
+
+# Western words have few accented letters in a row. Other scripts, read as Windows-1252, are
+# runs of them, or of signs.
+_NOT_WESTERN = re.compile(
+    r"[^\0-\x7f]{3}|[^\0-\x7fÀ-ÿŠŒŽšœžŸ‘’“”–—…€£°ªº®©™´·\xa0]|^[^A-Za-z]{2,}$"
+)
+_ROUNDED_BY_A_SPREADSHEET = r"^\d[.,]\d+E\+\d\d$"
+
+
+def read_ids(table: Table, role: str, encoding: str | None) -> IdColumn:
+    """A column of ids. Only each distinct value is decoded and cleaned."""
+    column = table.pop(role)
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if isinstance(column.type, pa.BaseExtensionType):  # UUIDs
+        column = pa.chunked_array([[id_ and str(id_) for id_ in column.to_pylist()]], pa.string())
+    if pa.types.is_nested(column.type) or pa.types.is_temporal(column.type):
+        raise DataError(f"{table.name}: the {role} ids are {column.type}. Store them as text.")
+    chunks = pc.dictionary_encode(column).chunks
+    if not chunks or pa.types.is_null(column.type):
+        return IdColumn(np.full(len(column), -1, dtype=np.int32), [])
+    codes = np.concatenate([chunk.indices.fill_null(-1).to_numpy() for chunk in chunks])
+    distinct = chunks[-1].dictionary
+    del column, chunks
+    if len(distinct) > limits.MAX_IDS:
+        raise DataError(f"{table.name} has more than {limits.MAX_IDS:,} {role}s, the limit.")
+
+    texts = _Texts(table, role, codes).of(distinct, encoding)
+    code_of = {"": -1}
+    recode = [code_of.setdefault(text, len(code_of) - 1) for text in texts]
+    del code_of[""]
+    _warn_of_lookalikes(table.name, role, list(code_of))
+    return IdColumn(np.array([*recode, -1], dtype=np.int32)[codes], list(code_of))
+
+
+class _Texts:
+    """Turns the distinct values of a column into ids, naming the line of one that is wrong."""
+
+    def __init__(self, table: Table, role: str, codes: np.ndarray) -> None:
+        self._table, self._role, self._codes = table, role, codes
+
+    def of(self, distinct: pa.Array, encoding: str | None) -> list[str]:
+        values = distinct.to_pylist()
+        if pa.types.is_floating(distinct.type):
+            exact_below = 2.0 ** (np.finfo(f"f{distinct.type.byte_width}").nmant + 1)
+            values = [self._whole(code, value, exact_below) for code, value in enumerate(values)]
+        elif values and isinstance(values[0], bytes):
+            values = self._decode(values, encoding)
+        texts = [clean_id(str(value)) for value in values]
+        for code, text in enumerate(texts):
+            if len(text) > limits.MAX_ID_LENGTH:
+                raise self._refuse(
+                    code, f"is longer than {limits.MAX_ID_LENGTH} characters, the limit"
+                )
+        return texts
+
+    def _place(self, code: int) -> str:
+        return self._table.place(np.argmax(self._codes == code))
+
+    def _refuse(self, code: int, cause: str) -> DataError:
+        return DataError(f"{self._place(code)}: the {self._role} id {cause}.")
+
+    def _whole(self, code: int, value: float, exact_below: float) -> str:
+        if value != value:
+            return ""
+        if abs(value) >= exact_below:
+            raise self._refuse(
+                code,
+                f"{value:.0f} is stored as a floating-point number too large to be exact, so it "
+                "may have been rounded. Store the ids as text or as integers",
+            )
+        return str(int(value)) if value.is_integer() else repr(value)
+
+    def _decode(self, cells: list[bytes], encoding: str | None) -> list[str]:
+        try:
+            return [cell.decode() for cell in cells]
+        except UnicodeDecodeError:
+            pass
+        texts, guessed = [], []
+        for code, cell in enumerate(cells):
+            try:
+                texts.append(cell.decode(encoding or "utf-8"))
+            except UnicodeDecodeError:
+                if encoding:
+                    raise self._refuse(
+                        code, f"is not valid {encoding}. Check data.encoding"
+                    ) from None
+                texts.append(cell.decode("cp1252", errors="replace"))
+                guessed.append(code)
+                if _NOT_WESTERN.search(clean_id(texts[-1])):
+                    raise self._refuse(
+                        code,
+                        "is not UTF-8, and its encoding cannot be told. Save the file as UTF-8, "
+                        "or set data.encoding (cp1251, gbk, cp932, cp949, ...)",
+                    ) from None
+        if guessed:
+            log.warning(
+                "%s: not UTF-8, so read as Windows-1252: '%s'. If wrong, set data.encoding.",
+                *(self._place(guessed[0]), shown(texts[guessed[0]])),
+            )
+        return texts
+
+
+def _warn_of_lookalikes(name: str, role: str, texts: list[str]) -> None:
+    """Such ids stay as they are, but are often the trace of a slip or of a spreadsheet."""
+    ids = pa.array(texts, pa.large_string())
+    if len(rounded := ids.filter(pc.match_substring_regex(ids, _ROUNDED_BY_A_SPREADSHEET))):
+        log.warning(
+            "%s: %s ids such as %s look rounded by a spreadsheet. Export that column as text.",
+            *(name, role, rounded[0]),
+        )
+    folded = pc.utf8_lower(pc.utf8_normalize(ids, "NFKC"))
+    folded = pc.replace_substring_regex(folded, r"\.0*$", "")
+    codes = pc.dictionary_encode(folded).indices.to_numpy()
+    if len(alike := np.flatnonzero(np.bincount(codes) > 1)):
+        one, other = (shown(texts[at]) for at in np.flatnonzero(codes == alike[0])[:2])
+        log.warning(
+            "%s: '%s' and '%s' are different %ss, since ids are compared as text, letter case "
+            "included. If they are one, correct the file.",
+            *(name, one, other, role),
+        )
+    elif texts and pc.all(pc.match_substring_regex(ids, r"^\d+\.0$")).as_py():
+        log.warning(
+            "%s: every %s id ends in .0, like %s. Ids are text, so it does not match %s elsewhere.",
+            *(name, role, texts[0], texts[0][:-2]),
+        )

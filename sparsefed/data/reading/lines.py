@@ -1,0 +1,60 @@
+"""A text file as blocks of whole lines, each line ending in a line feed."""
+
+import codecs
+from collections.abc import Iterator
+
+from sparsefed.config.yaml_text import unicode_encoding
+from sparsefed.data import limits
+from sparsefed.data.reading.streams import Opened
+from sparsefed.errors import DataError
+
+Blocks = Iterator[tuple[int, bytes]]  # the number of a block's first line, and the block
+
+# No larger than the limit on a line, so only a line that spans blocks can be too long.
+BLOCK_BYTES = limits.MAX_LINE_BYTES
+_END_OF_FILE_MARK = b"\x1a"  # left by DOS's `copy`
+
+
+def read_blocks(opened: Opened) -> Blocks:
+    """UTF-16 and UTF-32 become UTF-8. Other bytes pass as they are."""
+    line, rest = 1, b""
+    try:
+        for chunk in _chunks(opened):
+            if rest.endswith(b"\r") or b"\r" in chunk:
+                # A carriage return at the very end may be the first half of a line end.
+                chunk, rest, held = rest + chunk, b"", chunk.endswith(b"\r")
+                chunk = chunk[: -1 if held else None].replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+                chunk += b"\r" * held
+            if len(rest) + chunk.find(b"\n") % (len(chunk) + 1) > limits.MAX_LINE_BYTES:
+                raise line_too_long(opened.name, line)
+            block, end, rest = (rest + chunk).rpartition(b"\n")
+            if end:
+                yield line, block + end
+                line += block.count(b"\n") + 1
+    except UnicodeError:
+        raise DataError(
+            f"{opened.name}, line {line} or later: the UTF-16 or UTF-32 text is damaged or cut "
+            "short. Export the file again."
+        ) from None
+    if rest := rest.rstrip(b"\r" + _END_OF_FILE_MARK):
+        yield line, rest + b"\n"
+
+
+def line_too_long(name: str, line: int) -> DataError:
+    return DataError(
+        f"{name}, line {line} is longer than {limits.size_text(limits.MAX_LINE_BYTES)}, the limit. "
+        "Check that this is a table with one row on each line."
+    )
+
+
+def _chunks(opened: Opened) -> Iterator[bytes]:
+    encoding = unicode_encoding(opened.head())
+    chunk = opened.read(BLOCK_BYTES)
+    if encoding is None:
+        chunk = chunk.removeprefix(codecs.BOM_UTF8)
+    decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+    while chunk:
+        yield decoder.decode(chunk).encode() if decoder else chunk
+        chunk = opened.read(BLOCK_BYTES)
+    if decoder:
+        decoder.decode(b"", final=True)

@@ -1,0 +1,96 @@
+"""Numbers as spreadsheets and databases write them. A missing one becomes NaN."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparsefed.data.cells import clean_id
+from sparsefed.data.reading.table import Table, shown
+from sparsefed.errors import DataError
+
+_MISSING = re.compile(
+    r"|-+|\?|\.|\\n|na|n/a|n\.a\.|nan|null|none|nil|<na>|#n/a|#(div/0|value|ref|num|null)!|#name\?"
+)
+_PLAIN = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?", re.ASCII)
+# 1,234 and 1.234 are each about one in some countries and over a thousand in others.
+_TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+_SECONDS_SINCE_1970 = (3e8, 4e9)  # the years 1979 to 2096
+
+
+def _normal(text: str) -> str:
+    return unicodedata.normalize("NFKC", clean_id(text)).lower().replace("\u2212", "-")
+
+
+def is_missing(text: str) -> bool:
+    return bool(_MISSING.fullmatch(_normal(text)))
+
+
+def is_number(text: str) -> bool:
+    text = _normal(text)
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def is_timestamp(text: str) -> bool:
+    """Whether this is a Unix time in seconds, or in thousandths, millionths or billionths."""
+    if not re.fullmatch(r"[0-9]{9,19}(\.[0-9]*)?", text.strip()):
+        return False
+    low, high = _SECONDS_SINCE_1970
+    return any(low <= float(text) / unit <= high for unit in (1, 1e3, 1e6, 1e9))
+
+
+def read_numbers(table: Table, role: str) -> np.ndarray:
+    """A column as float64."""
+    column = table.pop(role)
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    try:
+        if pa.types.is_temporal(column.type):
+            raise pa.ArrowNotImplementedError
+        return column.cast(pa.float64(), safe=False).to_numpy()
+    except pa.ArrowNotImplementedError:
+        raise DataError(f"{table.name}: the {role}s are {column.type}, not numbers.") from None
+    except pa.ArrowInvalid:
+        pass
+    encoded = pc.dictionary_encode(column.cast(pa.large_binary()).fill_null(b"").combine_chunks())
+    codes = encoded.indices.to_numpy()
+    texts = [_normal(cell.decode(errors="replace")) for cell in encoded.dictionary.to_pylist()]
+    marks = {_decimal_mark(text) for text in texts} - {None}
+    values = np.empty(len(texts))
+    for code, text in enumerate(texts):
+        try:
+            values[code] = _parse(text, marks)
+        except ValueError as error:
+            place = table.place(np.argmax(codes == code))
+            raise DataError(f"{place}: the {role} '{shown(text)}' {error}") from None
+    return values[codes]
+
+
+def _decimal_mark(text: str) -> str | None:
+    """The decimal mark that this number proves the file to use, if it proves one."""
+    if _TWO_READINGS.fullmatch(text):
+        return None
+    if grouped := _GROUPED.fullmatch(text):
+        return grouped[3][0] if grouped[3] else {",": ".", ".": ","}.get(grouped[1])
+    return next((mark for mark in ".," if mark in text), None) if _PLAIN.fullmatch(text) else None
+
+
+def _parse(text: str, marks: set[str | None]) -> float:
+    if _MISSING.fullmatch(text):
+        return np.nan
+    if unclear := _TWO_READINGS.fullmatch(text):
+        if marks == {unclear[1]} or (not marks and unclear[1] == "."):
+            return float(text.replace(",", "."))
+        if len(marks) != 1:
+            raise ValueError(
+                "may have a decimal mark or a thousands separator. "
+                "Write the numbers with a decimal point and no separator."
+            )
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped[1], "").replace(",", "."))
+    if _PLAIN.fullmatch(text):
+        return float(text.replace(",", "."))
+    raise ValueError("is not a number. Correct it, or leave the cell empty.")

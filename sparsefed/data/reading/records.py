@@ -1,0 +1,128 @@
+"""One record a line: LibraryThing's two releases, and JSON lines. No line is ever run as code."""
+
+import ast
+import json
+import re
+import warnings
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparsefed.data.reading.columns import Columns
+from sparsefed.data.reading.layout import SAMPLE_ROWS
+from sparsefed.data.reading.lines import Blocks
+from sparsefed.data.reading.roles import Kind
+from sparsefed.data.reading.table import Row, Table, shown
+from sparsefed.errors import DataError
+
+_STRING = rb"""[ub]?(?:'[^'\\]*+(?:\\.[^'\\]*+)*'|"[^"\\]*+(?:\\.[^"\\]*+)*")"""
+_SCALAR = rb"(?:%b|-?[0-9][0-9.eE+-]*+L?|None|True|False|null|true|false)" % _STRING
+_VALUE = rb"(?:%b|\[ *+(?:%b *+,? *+)*\])" % (_SCALAR, _SCALAR)
+# One release puts `reviews[('work', 'user')] = ` before each record, after `reviews = {}`.
+_ASSIGNMENT = rb"[ \t]*+(?:\w++\[\(?(?:%b *+,? *+){1,3}\)?\] *+= *+)?" % _SCALAR
+_NO_RECORD = re.compile(rb"\s*(\w+ *= *\{\}\s*|#.*)?")
+_FIRST_RECORD = re.compile(rb"(?:[ \t]*(?:\w+ *= *\{\} *|#.*)?\n){0,50}%b\{ *u?['\"]" % _ASSIGNMENT)
+
+
+def holds_records(first: bytes) -> bool:
+    return bool(_FIRST_RECORD.match(first))
+
+
+def read_records(name: str, first: bytes, more: Blocks, kind: Kind) -> Table:
+    """Keep only the wanted keys of each record, so that the text of reviews costs no memory."""
+    table = Table(name)
+    key_of = _find_keys(name, first, kind)
+    keys = list(key_of.values())
+    pattern = _record_pattern(keys)
+    for start, block in chain([(1, first)], more):
+        rows, lines = [], []
+        for line, text in enumerate(block.split(b"\n")[:-1], start):
+            try:
+                if match := pattern.fullmatch(text):
+                    rows.append(list(map(_token_cell, match.groups())))
+                elif _NO_RECORD.fullmatch(text):
+                    continue
+                else:
+                    record = _parse(text)
+                    rows.append([_cell(record.get(key)) for key in keys])
+            except ValueError:
+                raise _broken(name, line, text) from None
+            lines.append(line)
+        cells = {role: [row[at] for row in rows] for at, role in enumerate(key_of)}
+        arrays = {role: pa.array(column, pa.binary()) for role, column in cells.items()}
+        table.append(arrays, np.array(lines, dtype=np.int64))
+    return table
+
+
+def _broken(name: str, line: int, text: bytes) -> DataError:
+    return DataError(
+        f"{name}, line {line} is not a whole record of plain values: "
+        f"'{shown(text.decode(errors='replace'))}'. If the file was cut short, get it again; "
+        "otherwise mend or delete the line."
+    )
+
+
+def _find_keys(name: str, first: bytes, kind: Kind) -> dict[str, str]:
+    records = []
+    for line, text in enumerate(first.split(b"\n", SAMPLE_ROWS)[:-1], 1):
+        try:
+            records += [] if _NO_RECORD.fullmatch(text) else [_parse(text)]
+        except ValueError:
+            raise _broken(name, line, text) from None
+    keys = list(dict.fromkeys(str(key) for record in records for key in record))
+    body = [Row(0, [str(record.get(key, "")) for key in keys]) for record in records]
+    columns = Columns(name, keys, body, len(keys), kind)
+    return {role: keys[at] for role, at in columns.positions.items()}
+
+
+def _record_pattern(keys: list[str]) -> re.Pattern[bytes]:
+    """Matches a whole flat record, string by string, so text inside a comment is never a key."""
+    names = [re.escape(key.encode()) for key in keys]
+    wanted = [rb"""u?(?:'%b'|"%b") *+: *+(%b)""" % (name, name, _SCALAR) for name in names]
+    other = rb"""(?!u?['"](?:%b)['"])%b *+: *+%b""" % (b"|".join(names), _STRING, _VALUE)
+    entry = b"|".join([*wanted, other])
+    return re.compile(rb"%b\{ *+(?:(?:%b) *+(?:, *+|(?=\})))*\}\s*" % (_ASSIGNMENT, entry))
+
+
+def _token_cell(token: bytes | None) -> bytes:
+    if token is None or token in (b"None", b"null"):
+        return b""
+    if token[-1] not in b"'\"":
+        return token.removesuffix(b"L")
+    if b"\\" not in token:
+        return token.lstrip(b"ub")[1:-1]
+    if token.isascii() and b"\\x" in token and b"\\u" not in token and token[0] in b"'\"":
+        token = b"b" + token  # Python 2 wrote UTF-8 text byte by byte
+    return _cell(_literal(token))
+
+
+def _parse(text: bytes) -> dict[Any, Any]:
+    """The slow path, for records with nested values."""
+    assignment = re.match(_ASSIGNMENT, text)
+    record = _literal(text[assignment.end() if assignment else 0 :])
+    if not isinstance(record, dict):
+        raise ValueError
+    return record
+
+
+def _literal(content: bytes) -> Any:
+    try:
+        text = content.decode()
+    except UnicodeDecodeError:
+        text = content.decode("latin-1")
+    try:
+        try:
+            return json.loads(text, parse_float=str)
+        except ValueError:
+            with warnings.catch_warnings(action="ignore"):  # of unknown escapes
+                return ast.literal_eval(re.sub(r"(?<=[0-9])L(?=[,}])", "", text))
+    except (SyntaxError, TypeError, RecursionError, MemoryError):
+        raise ValueError from None
+
+
+def _cell(value: Any) -> bytes:
+    if isinstance(value, dict | list | tuple | set):
+        raise ValueError
+    return value if isinstance(value, bytes) else b"" if value is None else str(value).encode()

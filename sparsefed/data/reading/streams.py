@@ -1,0 +1,215 @@
+"""Opening a file through any compression and archives, which are told by their content."""
+
+import bz2
+import gzip
+import lzma
+import re
+import shutil
+import tarfile
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+from sparsefed import progress
+from sparsefed.data import limits
+from sparsefed.data.locate import Source, unpacked_name
+from sparsefed.data.reading.roles import Kind
+from sparsefed.data.reading.table import shown
+from sparsefed.errors import DataError
+
+_HEAD_BYTES = 4096
+_MAX_LAYERS = 4  # a compressed file in a compressed tar archive has three
+_MAX_MEMBERS = 10_000
+_BAR_FROM_BYTES = 16 * 2**20
+_DECOMPRESSORS: tuple[tuple[bytes, Callable[..., Any]], ...] = (
+    (rb"\x1f\x8b\x08", gzip.open),
+    (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
+    (rb"\xfd7zXZ\x00", lzma.open),
+)
+_NOT_DATA = re.compile(r"(^|/)(__MACOSX/|\.[^/.]|readme|licen[cs]e)|\.(md|pdf|html)$", re.I)
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
+
+
+@dataclass
+class Opened:
+    """The innermost content of a file, at its start."""
+
+    name: str
+    stream: IO[bytes]
+    source: Source | None  # None once the member that it names has been found
+    allowance: int  # the most bytes that the content may have
+    on_read: Callable[[], None]
+    decompressors: list[IO[bytes]] = field(default_factory=list)
+    packed: bool = False
+
+    def head(self) -> bytes:
+        head = self.stream.read(_HEAD_BYTES)
+        self.stream.seek(0)
+        return head
+
+    def read(self, size: int) -> bytes:
+        content = self.stream.read(size)
+        self.check_size(self.stream.tell())
+        self.on_read()
+        return content
+
+    def check_size(self, size: int) -> None:
+        if size > self.allowance:
+            raise DataError(
+                f"{self.name} unpacks to more than {limits.size_text(self.allowance)}. The limit "
+                f"is {limits.MAX_UNPACK_RATIO} times a file's size, and at most "
+                f"{limits.size_text(limits.MAX_UNPACKED_BYTES)}. If it is sound, unpack it first."
+            )
+
+
+@contextmanager
+def open_source(source: Source, kind: Kind) -> Iterator[Opened]:
+    """Yield the content. Damage that shows while it is read becomes a ``DataError``."""
+    name = str(source.path)
+    try:
+        with ExitStack() as stack:
+            opened = _open_file(source, stack)
+            for _ in range(_MAX_LAYERS + 1):
+                if not _peel(opened, kind, stack):
+                    break
+                opened.packed = True
+            else:
+                raise DataError(f"{name} has more than {_MAX_LAYERS} layers of packing. Unpack it.")
+            yield opened
+            for decompressor in reversed(opened.decompressors):
+                opened.stream = decompressor
+                while opened.read(2**20):  # the checksum comes at the very end
+                    pass
+    except (*_DAMAGE, OSError) as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise DataError(f"Cannot read {name}: {error.strerror}.") from None
+        raise DataError(
+            f"{name} is damaged or cut short ({shown(str(error), 80)}). Copy or download it again."
+        ) from None
+
+
+def _open_file(source: Source, stack: ExitStack) -> Opened:
+    file: IO[bytes] = stack.enter_context(source.path.open("rb"))
+    if not source.path.is_file():
+        file = _spool(file, str(source.path), stack)
+    size = file.seek(0, 2)
+    file.seek(0)
+    if size > limits.MAX_FILE_BYTES:
+        raise DataError(
+            f"{source.path} has {limits.size_text(size)}, past the limit of "
+            f"{limits.size_text(limits.MAX_FILE_BYTES)}. Keep only the columns that are needed."
+        )
+    advance: Callable[[float], None] | None = None
+    if size >= _BAR_FROM_BYTES:
+        advance = stack.enter_context(progress.bar(f"Reading {source.path.name}", size))
+    done = 0
+
+    def on_read() -> None:
+        nonlocal done
+        if advance:
+            advance(file.tell() - done)
+            done = file.tell()
+
+    allowance = max(size * limits.MAX_UNPACK_RATIO, limits.UNPACK_ALLOWANCE_BYTES)
+    allowance = min(allowance, limits.MAX_UNPACKED_BYTES)
+    return Opened(str(source.path), file, source, allowance, on_read)
+
+
+def _spool(pipe: IO[bytes], name: str, stack: ExitStack) -> IO[bytes]:
+    """A copy of a pipe's content, since telling its form means reading its start twice."""
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    room = min(limits.MAX_FILE_BYTES, shutil.disk_usage(tempfile.gettempdir()).free // 2)
+    while content := pipe.read(2**20):
+        if not copy.tell() and not content.strip(b"\0"):
+            raise DataError(f"{name} holds only zero bytes. Give a table.")
+        copy.write(content)
+        if copy.tell() > room:
+            raise DataError(f"{name} gives more than {limits.size_text(room)}, the limit.")
+    return copy
+
+
+def _peel(opened: Opened, kind: Kind, stack: ExitStack) -> bool:
+    """Go one layer in, if there is one."""
+    head = opened.head()
+    for magic, decompressor in _DECOMPRESSORS:
+        if re.match(magic, head):
+            opened.stream = stack.enter_context(decompressor(opened.stream))
+            opened.decompressors.append(opened.stream)
+            return True
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _enter_zip(opened, kind, stack)
+    try:
+        tarfile.TarInfo.frombuf(head[: tarfile.BLOCKSIZE], "utf-8", "surrogateescape")
+    except tarfile.HeaderError:
+        return False
+    _enter_tar(opened, kind, stack)
+    return True
+
+
+def _enter_zip(opened: Opened, kind: Kind, stack: ExitStack) -> bool:
+    archive = stack.enter_context(zipfile.ZipFile(opened.stream))
+    members = {info.filename: info for info in archive.infolist() if not info.is_dir()}
+    if "xl/workbook.xml" in members:
+        opened.check_size(sum(info.file_size for info in members.values()))
+        opened.stream.seek(0)
+        return False
+    if "mimetype" in members and "content.xml" in members:
+        raise DataError(f"{opened.name} is an OpenDocument file. Save it as xlsx or CSV.")
+    name = choose_member(list(members), opened, kind, "file")
+    opened.check_size(members[name].file_size)
+    try:
+        opened.stream = stack.enter_context(archive.open(name))
+    except RuntimeError:
+        raise DataError(
+            f"{opened.name} needs a password or an unusual kind of compression. Unpack it first."
+        ) from None
+    opened.name, opened.source = f"{opened.name}/{shown(name, 200)}", None
+    return True
+
+
+def _enter_tar(opened: Opened, kind: Kind, stack: ExitStack) -> None:
+    archive = stack.enter_context(tarfile.open(fileobj=opened.stream, mode="r:"))  # noqa: SIM115
+    members = {}
+    for count, info in enumerate(archive):
+        opened.check_size(info.offset_data + info.size)
+        if count > _MAX_MEMBERS:
+            raise DataError(f"{opened.name} holds more than {_MAX_MEMBERS:,} files. Unpack it.")
+        if info.isfile():
+            members[info.name] = info
+            if opened.source and _is_wanted(info.name, opened.source.members):
+                break  # listing the rest would unpack the whole archive twice
+    name = choose_member(list(members), opened, kind, "file")
+    stream = archive.extractfile(members[name])
+    assert stream is not None
+    opened.stream, opened.name, opened.source = stream, f"{opened.name}/{shown(name, 200)}", None
+
+
+def _is_wanted(name: str, wanted: Sequence[str]) -> bool:
+    forms = (f"/{name}", f"/{unpacked_name(name)}")
+    return any(form.endswith(f"/{one}") for one in wanted for form in forms)
+
+
+def choose_member(names: Sequence[str], opened: Opened, kind: Kind, noun: str) -> str:
+    """The file, sheet or matrix that was named, or the only one, or the only one that fits."""
+    source = opened.source
+    found = [name for name in names if source and _is_wanted(name, source.members)]
+    listing = ", ".join(shown(name) for name in names[:12]) or "nothing"
+    if source and source.member_required and not found:
+        raise DataError(f"{opened.name} has no {noun} {source.members[0]}. It holds: {listing}.")
+    found = found or [name for name in names if not _NOT_DATA.search(name)]
+    if len(found) > 1:
+        stems = {name: name.rpartition("/")[2].lower() for name in found}
+        fitting = [n for n in found if any(word in stems[n] for word in kind.file_words)]
+        found = fitting or found
+    if not found:
+        raise DataError(f"{opened.name} has no {noun} with {kind.noun}. It holds: {listing}.")
+    if len(found) > 1:
+        raise DataError(
+            f"{opened.name} holds {listing}, and which has the {kind.noun} is unclear. "
+            f"Name the {noun} after a slash, like {opened.name}/{shown(found[0], 200)}."
+        )
+    return found[0]

@@ -1,0 +1,69 @@
+"""What every reader returns: the wanted columns, and where each row came from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+_PREVIEW_ROWS = 4
+_PREVIEW_WIDTH = 96
+
+
+class Row(NamedTuple):
+    """One of the first rows of a table, from which its layout is told."""
+
+    line: int
+    cells: list[str]
+    comment: bool = False
+
+
+@dataclass
+class Table:
+    """Cells by role. Those of a text file are bytes, since its encoding is not yet known."""
+
+    name: str
+    unit: str = "line"
+    guessed: bool = False  # the roles come from the columns' order alone
+    preview: str = ""
+    _chunks: dict[str, list[pa.Array]] = field(default_factory=dict)
+    _lines: list[Sequence[int] | np.ndarray] = field(default_factory=list)
+
+    def append(
+        self, columns: dict[str, pa.Array | pa.ChunkedArray], lines: Sequence[int] | np.ndarray
+    ) -> None:
+        for role, cells in columns.items():
+            self._chunks.setdefault(role, []).extend(getattr(cells, "chunks", [cells]))
+        self._lines.append(lines)
+
+    def __len__(self) -> int:
+        return sum(map(len, self._lines))
+
+    def __contains__(self, role: str) -> bool:
+        return role in self._chunks
+
+    def pop(self, role: str) -> pa.ChunkedArray:
+        """Hand over a column, so that its memory is freed once it is converted."""
+        chunks = self._chunks.pop(role, [])
+        return pa.chunked_array(chunks, type=chunks[0].type if chunks else pa.binary())
+
+    def place(self, row: int | np.integer) -> str:
+        """The file and line of a row, for a message."""
+        row = int(row)
+        for lines in self._lines:
+            if row < len(lines):
+                return f"{self.name}, {self.unit} {lines[row]}"
+            row -= len(lines)
+        return self.name
+
+
+def shown(text: str, width: int = 60) -> str:
+    """Text from a file, made short and harmless to a terminal."""
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[: width + 1])
+    return text if len(text) <= width else text[:width] + "..."
+
+
+def preview(rows: Sequence[Row]) -> str:
+    lines = (shown(" | ".join(row.cells), _PREVIEW_WIDTH) for row in rows[:_PREVIEW_ROWS])
+    return "\nIts first rows:" + "".join(f"\n  {line}" for line in lines)

@@ -1,0 +1,82 @@
+"""A sheet of an xlsx workbook, read by the same rules as a text table."""
+
+import datetime
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+import pyarrow as pa
+
+from sparsefed.data.reading.fields import COMMENT
+from sparsefed.data.reading.layout import SAMPLE_ROWS, find_layout
+from sparsefed.data.reading.roles import Kind
+from sparsefed.data.reading.streams import Opened, choose_member
+from sparsefed.data.reading.table import Row, Table
+from sparsefed.data.reading.typed import damaged, seekable
+from sparsefed.errors import DataError
+
+_EXACT_BELOW = 10**15  # a spreadsheet keeps 15 digits of a number
+
+_SheetRow = tuple[int, list[str], Sequence[Any]]  # its number, its texts and its cells
+
+
+def read_workbook(opened: Opened, kind: Kind) -> Table:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions
+            book = openpyxl.load_workbook(seekable(opened), read_only=True, data_only=True)
+            sheets = {s.title: s for s in book.worksheets if next(_rows(s), None)}
+            title = choose_member(list(sheets), opened, kind, "sheet")
+            return _read_sheet(f"{opened.name}/{title}", _rows(sheets[title]), kind)
+    except DataError:
+        raise
+    except Exception as error:  # openpyxl raises errors of many types on a damaged file
+        raise damaged(opened, "xlsx", error) from None
+
+
+def _rows(sheet: Any) -> Iterator[_SheetRow]:
+    sheet.reset_dimensions()  # some programs state a size that hides rows
+    for number, cells in enumerate(sheet.iter_rows(), 1):
+        texts = [_text(cell) for cell in cells]
+        if any(text.strip() for text in texts) and not COMMENT.match(texts[0].encode()):
+            yield number, texts, cells
+
+
+def _text(cell: Any) -> str:
+    """What the sheet shows: a number formatted as ``00000`` has its leading zeros."""
+    value = cell.value
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if type(value) is int and re.fullmatch("00+", cell.number_format):
+        return str(value).zfill(len(cell.number_format))
+    return "" if value is None else str(value)
+
+
+def _read_sheet(name: str, rows: Iterator[_SheetRow], kind: Kind) -> Table:
+    table, first = Table(name, "row"), list(islice(rows, SAMPLE_ROWS))
+    width = max(len(texts) for _, texts, _ in first)
+    sample = [Row(number, texts + [""] * (width - len(texts))) for number, texts, _ in first]
+    layout = find_layout(table, sample, kind)
+    columns: dict[str, list[str]] = {role: [] for role in layout.positions}
+    numbers = []
+    for number, texts, cells in chain(first, rows):
+        if number < layout.first_line:
+            continue
+        numbers.append(number)
+        for role, at in layout.positions.items():
+            columns[role].append(texts[at] if at < len(texts) else "")
+            if role in kind.ids and at < len(cells):
+                _check_id(f"{name}, row {number}: the {role} id {texts[at]}", cells[at].value)
+    table.append({role: pa.array(texts, pa.string()) for role, texts in columns.items()}, numbers)
+    return table
+
+
+def _check_id(subject: str, value: Any) -> None:
+    mend = "Format the column as text and enter the ids again."
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+        raise DataError(f"{subject} is stored as a date. {mend}")
+    if isinstance(value, int | float) and abs(value) >= _EXACT_BELOW:
+        raise DataError(f"{subject} is stored as a number, which is rounded to 15 digits. {mend}")

@@ -15,6 +15,7 @@ _COMMUNITIES = 8
 _TASTES = 5  # the true number of factors
 _PERSONAL_TASTE = 0.3  # a user's distance from the community, whose own taste has length 1
 _RATING_NOISE = 0.4
+_PULL_OF_TASTE = 1.2  # on which items a user picks, beside a spread of 0.7 in their fame
 # Most users have too few ratings to show their taste, so their friends have something to add.
 _QUIET_SHARE = 0.6
 _QUIET_RATINGS = (3, 8)
@@ -69,7 +70,8 @@ def _ratings(community: np.ndarray, random: np.random.Generator) -> sparse.csr_m
     for taste, count in zip(centres[community] + personal, counts, strict=True):
         liking = traits @ taste
         # People pick what is famous and what suits them (Gumbel noise samples without repeats).
-        chosen = np.sort(np.argsort(-(fame + 0.6 * liking + random.gumbel(size=_ITEMS)))[:count])
+        appeal = fame + _PULL_OF_TASTE * liking + random.gumbel(size=_ITEMS)
+        chosen = np.sort(np.argsort(-appeal)[:count])
         opinion = (quality + liking)[chosen] + random.normal(0, _RATING_NOISE, count)
         items.append(chosen)
         stars.append(np.clip(np.round(opinion), 1, 5))

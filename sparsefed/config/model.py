@@ -10,8 +10,8 @@ MAX_FACTORS = 1024
 
 # Defaults that depend on other keys, chosen on the validation parts of the public data sets.
 # Without biases, the social term does most of the regularising of an explicit model.
-_WITH_BIASES = {"beta": 10.0}
-_IMPLICIT = {"alpha": 0.05, "beta": 5.0}
+_WITH_BIASES = {"beta": 15.0}
+_IMPLICIT = {"alpha": 0.05, "beta": 4.0}
 # Gradient descent is stable only for steps below about 2 / (alpha × the largest degree).
 _GRADIENT_DESCENT = {"learning_rate": 3e-4}
 
@@ -32,7 +32,7 @@ class ModelConfig(Section):
     alpha: float = Field(5.0, ge=0)
     """The weight of the social term. Left out, it is 0.05 for implicit feedback."""
     beta: float = Field(0.1, ge=0)
-    """The L2 penalty on the vectors. Left out, it is 10 with biases and 5 for implicit feedback."""
+    """The L2 penalty on the vectors. Left out, it is 15 with biases and 4 for implicit feedback."""
     biases: bool = False
     """Add a global mean and a bias for each user and item."""
     user_bias_penalty: float = Field(10.0, ge=0)
@@ -61,7 +61,7 @@ class TrainConfig(Section):
     epochs: int = Field(100, ge=1)
     """The most epochs to run."""
     patience: int | None = Field(10, ge=1)
-    """Stop after this many epochs without a better validation score. `null` runs every epoch."""
+    """Stop this long after the best validation epoch, unless recovering. `null` never stops."""
     learning_rate: float = Field(0.03, gt=0)
     """The optimiser's step size. Left out, it is 0.0003 for `gd`."""
     optimizer: Literal["adam", "gd"] = "adam"

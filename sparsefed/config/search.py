@@ -1,15 +1,21 @@
 """The keys under ``compare`` and ``tune``."""
 
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
 from sparsefed.config.section import Section
 
 
 class CompareConfig(Section):
     seeds: int = Field(3, ge=1)
-    """How many seeded splits each model is trained on."""
+    """How many seeded splits each model is trained on, counting up from `seed`."""
+    trials: int = Field(12, ge=1)
+    """The most settings tried on validation, for each model and seed. 1 keeps the config's."""
+    secure_seeds: int = Field(1, ge=0)
+    """With both files here, how many seeds of the social model run under `protocol.name`."""
+    epsilons: list[PositiveFloat] = []  # noqa: RUF012 (pydantic copies defaults)
+    """Also score a private release at each of these, such as `[1, 2, 4, 8]`. Needs both files."""
 
 
 class TuneConfig(Section):
     trials: int = Field(30, ge=1)
-    """How many settings are tried."""
+    """How many settings are tried. The first is the config's own."""

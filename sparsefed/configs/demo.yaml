@@ -5,5 +5,6 @@ model:
   factors: 8
 train:
   epochs: 60
+  learning_rate: 0.1
 limits:
   weight_bits: 0  # the links have no weights

@@ -9,7 +9,6 @@ split:
 model:
   feedback: implicit
   factors: 48
-  beta: 4.0
   hops: 2
 limits:
   weight_bits: 0  # the links have no weights

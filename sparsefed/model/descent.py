@@ -30,7 +30,7 @@ class Descent:
         self.tables = self.objective.initial(config.seed)
         self.best = Tables(*(table.clone() for table in self.tables))
         self.epoch = self.best_epoch = 0
-        self._best_score = math.inf
+        self._best_score = self._score = self._score_before = math.inf
         self._optimizers = [make_optimizer(table, config.train) for table in self.tables]
         self._dots = self.objective.train.dots(*self.tables)
 
@@ -38,7 +38,9 @@ class Descent:
     def done(self) -> bool:
         train = self.config.train
         stalled = train.patience is not None and self.epoch - self.best_epoch >= train.patience
-        return stalled or self.epoch >= train.epochs
+        # Adam's first steps overshoot, so an early best is often followed by a long recovery.
+        recovering = self._score < self._score_before
+        return (stalled and not recovering) or self.epoch >= train.epochs
 
     def gradients(self, social: Callable[[Tensor], Tensor] | None = None) -> Tables:
         """The gradient of the whole loss. ``social`` maps user vectors to their social gradient."""
@@ -60,6 +62,7 @@ class Descent:
         figures = self.objective.measure(self.tables, self._dots)
         watched = figures.get(self.objective.watched)
         score = math.inf if watched is None else self.objective.sign * watched
+        self._score_before, self._score = self._score, score
         if watched is None or score < self._best_score:
             self._best_score, self.best_epoch = score, self.epoch
             for best, table in zip(self.best, self.tables, strict=True):
@@ -80,13 +83,16 @@ class Descent:
         return {name: tensor.numpy().copy() for name, tensor in self._tensors().items()} | {
             "epoch": np.array(self.epoch),
             "best_epoch": np.array(self.best_epoch),
-            "best_score": np.array(self._best_score),
+            "scores": np.array([self._best_score, self._score, self._score_before]),
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Go on from ``state`` exactly as the run that gave it would have."""
         for name, own in self.state().items():
-            if name not in state or (state[name].shape, state[name].dtype) != (own.shape, own.dtype):
+            if name not in state or (state[name].shape, state[name].dtype) != (
+                own.shape,
+                own.dtype,
+            ):
                 raise DataError(
                     f"The checkpoint does not fit this run: its `{name}` is missing or has another "
                     "shape. Resume with the data and settings that it was made with."
@@ -94,11 +100,11 @@ class Descent:
         for name, tensor in self._tensors().items():
             tensor.copy_(torch.tensor(state[name]))
         self.epoch, self.best_epoch = int(state["epoch"]), int(state["best_epoch"])
-        self._best_score = float(state["best_score"])
+        self._best_score, self._score, self._score_before = state["scores"].tolist()
         self._dots = self.objective.train.dots(*self.tables)
 
     def _tensors(self) -> dict[str, Tensor]:
-        tensors = {}
+        tensors: dict[str, Tensor] = {}
         for side, table, best, optimizer in zip(
             Tables._fields, self.tables, self.best, self._optimizers, strict=True
         ):

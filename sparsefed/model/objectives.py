@@ -17,7 +17,7 @@ from sparsefed.data.split import Dataset
 from sparsefed.model.pairs import Pairs
 
 # Enough to break the symmetry between factors, and small beside any signal.
-INITIAL_SPREAD = 0.01
+INITIAL_SPREAD = 0.03
 # The defaults suit five stars. A scale whose largest size is outside this range is trained as if
 # it ended at five.
 USUAL_TOP_RATING = (2.0, 10.0)

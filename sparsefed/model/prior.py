@@ -21,9 +21,13 @@ class FriendPrior:
     def __init__(self, features: np.ndarray, known: np.ndarray) -> None:
         self._known = torch.from_numpy(known)[:, None].float()
         self._count = int(known.sum())
-        centred = torch.from_numpy(features - features[known].mean(axis=0, dtype=float).astype('f4'))
+        centred = torch.from_numpy(
+            features - features[known].mean(axis=0, dtype=float).astype("f4")
+        )
         gram = torch.zeros(features.shape[1], features.shape[1], dtype=torch.float64)
-        for rows, mask in zip(centred.split(BLOCK_USERS), self._known.split(BLOCK_USERS), strict=True):
+        for rows, mask in zip(
+            centred.split(BLOCK_USERS), self._known.split(BLOCK_USERS), strict=True
+        ):
             block = (rows * mask).double()
             gram += block.T @ block
         spreads, axes = torch.linalg.eigh(gram)

@@ -1,7 +1,5 @@
 """The one private release of a run: noisy sums of friends' tastes, kept for every later use."""
 
-import hashlib
-import json
 import logging
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -12,6 +10,7 @@ import numpy as np
 
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
+from sparsefed.data.vocabulary import fingerprint
 from sparsefed.errors import ConfigError
 from sparsefed.model.archive import checked, read_archive, write_archive
 from sparsefed.model.descent import Descent
@@ -129,7 +128,5 @@ def _reuse(folder: str, dataset: Dataset, config: Config) -> Release:
 
 
 def _training_digest(dataset: Dataset) -> str:
-    digest = hashlib.sha256(json.dumps([dataset.users.ids, dataset.items.ids]).encode())
     train = dataset.train
-    digest.update(np.sort(train.user.astype("<i8") * len(dataset.items) + train.item))
-    return digest.hexdigest()
+    return fingerprint(dataset.users, dataset.items, train.user, train.item, train.value)

@@ -113,5 +113,7 @@ class _Penalty(torch.autograd.Function):
 def _distinct_ids(user_ids: Iterable[object] | None) -> list[str]:
     ids = [] if user_ids is None else [str(user) for user in user_ids]
     if not ids or len(set(ids)) != len(ids):
-        raise InputError("SecureSocialTerm needs user_ids: one distinct id for each row of vectors.")
+        raise InputError(
+            "SecureSocialTerm needs user_ids: one distinct id for each row of vectors."
+        )
     return ids

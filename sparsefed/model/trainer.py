@@ -48,7 +48,8 @@ class SoRecTrainer:
             release.check(dataset)
         self.dataset = dataset
         self.release = release
-        self._given_graph, self._session = graph, None
+        self._given_graph = graph
+        self._session: Graph | None = None
         self._descent = Descent(dataset, config)
         self._has_history = self._descent.objective.has_history.numpy()
         self._term: SecureSocialTerm | None = None

@@ -1,0 +1,40 @@
+"""``sparsefed compare``."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sparsefed.cli.arguments import ConfigArgument, JsonOption, Overrides
+
+log = logging.getLogger(__name__)
+
+
+def compare(
+    config: ConfigArgument,
+    overrides: Overrides = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where the report goes.  [default: a new one in runs/]"),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find out whether the graph helps.
+
+    Scores the social model beside the same on a shuffled graph, plain and biased MF, and
+    popularity. Add 'compare.epsilons=[1,2,4,8]' for a plot of quality against privacy.
+    """
+    from sparsefed.config.load import load_config
+
+    settings = load_config(config, overrides or ())
+
+    from sparsefed.cli.train import _ui_command
+    from sparsefed.experiments.compare import compare as run
+    from sparsefed.experiments.formats import to_json
+
+    comparison = run(settings, out)
+    print(to_json(comparison.as_dict()) if as_json else f"{comparison}\n", end="", flush=True)
+    log.info("The plot, and each model's settings, are in %s.", comparison.folder)
+    if comparison.mlflow_run_id:
+        log.info("To see the runs in MLflow: %s", _ui_command(settings))

@@ -1,0 +1,142 @@
+"""The result of a comparison: its rows, its table and its verdict."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+SOCIAL, SHUFFLED = "social model", "shuffled graph"
+PLAIN_MF, BIASED_MF, POPULARITY = "plain MF", "biased MF", "popularity"
+
+LABELS = {
+    "test_rmse": "RMSE",
+    "test_mae": "MAE",
+    "test_new_rmse": "new-user RMSE",
+    "test_ndcg_at_10": "NDCG@10",
+    "test_recall_at_10": "recall@10",
+    "test_new_ndcg_at_10": "new-user NDCG@10",
+    "test_new_recall_at_10": "new-user recall@10",
+}
+# A gain counts if a one-sided paired t-test over the seeds is this sure of it, and if it is at
+# least this share of the control's score. On large sets, far smaller gains pass the test.
+CONFIDENCE = 0.95
+LEAST_GAIN = 0.002
+
+
+@dataclass
+class Row:
+    """One model. Each list has an entry for each seed."""
+
+    name: str
+    uses_links: bool = False
+    epsilon: float | None = None
+    """Set in the rows that ``compare.epsilons`` adds."""
+    metrics: list[dict[str, float]] = field(default_factory=list)
+    settings: list[dict[str, float]] = field(default_factory=list)
+    secure: list[bool] = field(default_factory=list)
+
+    def values(self, metric: str) -> np.ndarray:
+        return np.array([seed[metric] for seed in self.metrics if metric in seed])
+
+    def mean(self, metric: str) -> float:
+        return float(self.values(metric).mean())
+
+    def spread(self, metric: str) -> float:
+        """The standard deviation over the seeds, or 0 for one seed."""
+        values = self.values(metric)
+        return float(values.std(ddof=1)) if len(values) > 1 else 0.0
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What ``compare`` found. Printing it gives the table and the verdict."""
+
+    folder: Path
+    rows: list[Row]
+    seeds: list[int]
+    columns: list[str]
+    """The metrics in the table."""
+    headline: str
+    """The metric that the verdict is about."""
+    protocol: str
+    stored_release: bool
+    notes: list[str]
+    mlflow_run_id: str = ""
+
+    def __getitem__(self, name: str) -> Row:
+        return {row.name: row for row in self.rows}[name]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table(), "", *self.notes, "", self.verdict])
+
+    def table(self) -> str:
+        lines = [["model", *(LABELS[metric] for metric in self.columns), "run"]]
+        for row in self.rows:
+            lines.append([row.name, *(_cell(row, m) for m in self.columns), self.how_run(row)])
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+    def how_run(self, row: Row) -> str:
+        if not row.uses_links:
+            return "locally, no links"
+        if self.stored_release:
+            return "on a stored private release"
+        count = sum(row.secure)
+        if not count:
+            return "in the clear"
+        some = f", {count} of {len(row.secure)} seeds" if count < len(row.secure) else ""
+        return f"securely ({self.protocol}){some}"
+
+    @property
+    def verdict(self) -> str:
+        """One sentence on whether the graph helped."""
+        metric, social = self.headline, self[SOCIAL]
+        controls = [r for r in self.rows if not r.uses_links and len(r.values(metric))]
+        alone = max(controls, key=lambda row: _direction(metric) * row.mean(metric))
+        figures = (
+            f"{LABELS[metric]} is {social.mean(metric):.4f} with it, "
+            f"{self[SHUFFLED].mean(metric):.4f} with a shuffled graph and "
+            f"{alone.mean(metric):.4f} for {alone.name}, the best model with no graph"
+        )
+        if len(social.values(metric)) < 2:
+            return f"One seed cannot tell whether the graph helped: {figures}."
+        if not _beats(social, self[SHUFFLED], metric):
+            return f"The graph did not measurably help: {figures}."
+        if not all(_beats(social, control, metric) for control in controls):
+            return f"The graph carries a signal, but did not measurably help: {figures}."
+        return f"The graph helped: {figures}."
+
+    def as_dict(self) -> dict[str, Any]:
+        rows = [
+            asdict(row)
+            | {"run": self.how_run(row), "mean": {m: row.mean(m) for m in row.metrics[0]}}
+            for row in self.rows
+        ]
+        return {
+            "verdict": self.verdict,
+            "metric": self.headline,
+            "seeds": self.seeds,
+            "rows": rows,
+            "notes": self.notes,
+            "mlflow_run_id": self.mlflow_run_id,
+        }
+
+
+def _cell(row: Row, metric: str) -> str:
+    count = len(row.values(metric))
+    if not count:
+        return "-"
+    return f"{row.mean(metric):.4f}" + (f" ± {row.spread(metric):.4f}" if count > 1 else "")
+
+
+def _direction(metric: str) -> int:
+    return -1 if metric.endswith(("rmse", "mae")) else 1
+
+
+def _beats(row: Row, control: Row, metric: str) -> bool:
+    from scipy.special import stdtrit
+
+    gains = _direction(metric) * (row.values(metric) - control.values(metric))
+    doubt = stdtrit(len(gains) - 1, CONFIDENCE) * gains.std(ddof=1) / np.sqrt(len(gains))
+    return bool(gains.mean() > max(doubt, LEAST_GAIN * control.mean(metric)))

@@ -1,0 +1,196 @@
+"""Many trainings on one set of ratings, for ``compare`` and ``tune``.
+
+This is where it is decided what runs securely, and when privacy budget is spent.
+"""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from sparsefed.config.schema import Config
+from sparsefed.data.links import load_links
+from sparsefed.data.ratings import load_ratings
+from sparsefed.data.split import Dataset, split_ratings
+from sparsefed.errors import TrainingError
+from sparsefed.model.metrics import ranking_metrics, rating_metrics
+from sparsefed.model.release import RELEASE_FILE, Release, obtain_release
+from sparsefed.model.saved import Model
+from sparsefed.model.shuffle import ShuffledGraph
+from sparsefed.model.trainer import SoRecTrainer
+from sparsefed.party.clear import ClearGraph
+from sparsefed.party.graph import Graph
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from sparsefed.data.links import Links
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One finished training."""
+
+    config: Config
+    model: Model
+    history: list[dict[str, float]]
+    secure: bool
+    """Whether all that it learnt of the links came through a cryptographic protocol."""
+
+
+class Trials:
+    """Trains variants of ``config``. Leaving the ``with`` block ends any session.
+
+    With both files here, the links are read in this process and used in the clear, unless a
+    training asks to be secure. With a remote social party, everything goes through one session.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        folder: Path,
+        ratings: "DataFrame | None" = None,
+        links: "DataFrame | None" = None,
+    ) -> None:
+        self.config, self.folder = config, folder
+        self.local = config.peer.address is None
+        private = config.privacy.release == "private"
+        # A release belongs to one split, and another split would spend budget on another release.
+        self.one_split = private and (not self.local or config.privacy.reuse is not None)
+        self.traffic = 0
+        self._ratings = load_ratings(config, ratings)
+        self._frame = links
+        self._links: Links | None = None
+        self._split: tuple[int, Dataset] | None = None
+        self._graph: Graph | None = None
+        self._releases: dict[tuple[int, float | None], tuple[Release, bool]] = {}
+        self._exits = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        if error is not None and not self.local and (self.folder / RELEASE_FILE).exists():
+            error.add_note(f"The private release is kept. Add privacy.reuse={self.folder}")
+        self._exits.__exit__(kind, error, trace)
+
+    @property
+    def reads_links(self) -> bool:
+        """Whether training on the graph opens the links file in this process."""
+        return self.local and not self.one_split
+
+    def dataset(self, seed: int) -> Dataset:
+        seed = self.config.seed if self.one_split else seed
+        if self._split is None or self._split[0] != seed:
+            self._split = seed, split_ratings(self._ratings, self.config.split, seed)
+        return self._split[1]
+
+    def fit(self, config: Config, shuffled: bool = False, secure: bool = False) -> Fit:
+        """Train. ``secure`` asks for the real protocol even where the links could be read here."""
+        if config.model.kind == "mf":
+            return self._train(config, None, None, False)
+        if config.privacy.release == "private":
+            release, secure = self.release(config, secure)
+            release = release.shuffled(config.seed) if shuffled else release
+            return self._train(config, None, release, secure)
+        with self._exact_graph(secure) as graph:
+            graph = ShuffledGraph(graph, config.seed) if shuffled else graph
+            return self._train(config, graph, None, self._encrypts(secure))
+
+    def attempt(self, config: Config, shuffled: bool = False) -> tuple[float, Fit | TrainingError]:
+        """Train, and return the validation loss: RMSE, minus NDCG, or infinity if it diverged."""
+        try:
+            fit = self.fit(config, shuffled)
+        except TrainingError as error:
+            return math.inf, error
+        dataset = self.dataset(config.seed)
+        if not len(dataset.validation):
+            return 0.0, fit
+        if config.model.feedback == "explicit":
+            return rating_metrics(fit.model, dataset, "validation")["rmse"], fit
+        return -ranking_metrics(fit.model, dataset, "validation", False)["ndcg_at_10"], fit
+
+    def release(self, config: Config, secure: bool = False) -> tuple[Release, bool]:
+        """The one release for this split and epsilon, and whether it was made securely."""
+        key = self.config.seed if self.one_split else config.seed, config.privacy.epsilon
+        if key not in self._releases:
+            # The rating party's own settings, so that no trial's luck decides what is asked.
+            asking = config.model_copy(
+                update={"model": self.config.model, "train": self.config.train, "seed": key[0]}
+            )
+            self._releases[key] = self._new_release(asking, secure)
+        return self._releases[key]
+
+    def _new_release(self, config: Config, secure: bool) -> tuple[Release, bool]:
+        dataset = self.dataset(config.seed)
+        if config.privacy.reuse is not None:
+            return obtain_release(dataset, config, None), False
+        if self.local and not secure:
+            return obtain_release(dataset, config, self._clear_graph(config)), False
+        with self._session() as session:
+            release = obtain_release(dataset, config, session)
+            if config.seed == self.config.seed:
+                release.save(self.folder / RELEASE_FILE)
+        return release, self._encrypts(True)
+
+    @contextmanager
+    def _exact_graph(self, secure: bool) -> Iterator[Graph]:
+        if self.local and secure:
+            with self._session() as session:
+                yield session
+            return
+        if self._graph is None and self.local:
+            self._graph = self._clear_graph(self.config)
+        if self._graph is None:
+            self._graph = self._exits.enter_context(self._session())
+        yield self._graph
+
+    @contextmanager
+    def _session(self) -> Iterator[Graph]:
+        from sparsefed.party.rating import connect
+
+        with connect(self.config, self._ratings.users.ids, self._frame) as session:
+            yield session
+        self.traffic += session.cost.total_bytes
+
+    def _clear_graph(self, config: Config) -> Graph:
+        if self._links is None:
+            self._links = load_links(self.config, self._frame)
+        return ClearGraph(config, self._ratings.users.ids, self._links)
+
+    def _encrypts(self, secure: bool) -> bool:
+        return (secure or not self.local) and self.config.protocol.name != "plain"
+
+    def _train(
+        self, config: Config, graph: Graph | None, release: Release | None, secure: bool
+    ) -> Fit:
+        trainer = SoRecTrainer(config, self.dataset(config.seed), graph, release)
+        history = []
+        while not trainer.done:
+            history.append(trainer.step())
+        return Fit(config, trainer.finish(), history, secure)
+
+
+def searched_keys(config: Config) -> list[str]:
+    """The settings that matter to this kind of model, most important first."""
+    model = config.model
+    keys = ["model.alpha"] if model.kind == "sorec" else []
+    keys.append("model.beta")
+    keys += ["model.unobserved_weight"] if model.feedback == "implicit" else []
+    keys.append("train.learning_rate")
+    return keys + (["model.user_bias_penalty", "model.item_bias_penalty"] if model.biases else [])
+
+
+def setting(config: Config, key: str) -> Any:
+    section, name = key.split(".")
+    return getattr(getattr(config, section), name)
+
+
+def capped(key: str, value: float) -> float:
+    """``value`` to three digits, within what the key allows."""
+    return float(f"{min(value, 1.0) if key == 'model.unobserved_weight' else value:.3g}")

@@ -22,14 +22,16 @@ class PrivacyConfig(Section):
 
 class PeerConfig(Section):
     address: str | None = None
-    """The social party's `host:port`. Without it, `train` starts one as a local process."""
+    """The social party's `host:port`. Without it, `train` starts one and `serve` uses loopback."""
     cert: str | None = None
     """This party's certificate."""
     key: str | None = None
     """This party's private key."""
     ca: str | None = None
     """The authority that signed the other party's certificate."""
-    timeout: float = Field(30.0, gt=0)
+    server_name: str | None = None
+    """The name on the social party's certificate, where it is not the host in `address`."""
+    timeout: float = Field(30.0, ge=0.1, le=86400)
     """The seconds of silence after which the other party counts as gone."""
 
 
@@ -37,6 +39,14 @@ class PolicyConfig(Section):
     allow_exact: bool = False
     """Let rating parties have exact releases, from which they can recover the graph."""
     epsilon_budget: float | None = Field(None, ge=0)
-    """The most `epsilon` that one rating party may spend, over all its runs."""
+    """The most `epsilon` for one rating party, over all runs. `null`: 10, any if `allow_exact`."""
+    delta_budget: float = Field(1e-4, gt=0, le=1)
+    """The most `delta` for one rating party, over all runs."""
     ledger: str = "ledger.json"
     """The file that records what each rating party has spent."""
+    peers: list[str] | None = None
+    """The certificate subjects to serve, such as `[CN=shop]`. `null` is all signed by `peer.ca`."""
+    max_sessions: int = Field(4, ge=1, le=256)
+    """The most sessions at once. They divide `compute.memory_limit` equally."""
+    max_members: int = Field(65536, ge=1, le=100_000_000)
+    """Without `data.members`, a private release pads the list of users to this public size."""

@@ -14,6 +14,7 @@ class Cost:
     setup_bytes: int = 0
     sent_bytes: int = 0
     received_bytes: int = 0
+    setup_seconds: float = 0.0  # part of secure_seconds, as setup_bytes is part of the bytes
 
     @property
     def total_bytes(self) -> int:

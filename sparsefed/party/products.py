@@ -10,6 +10,10 @@ from sparsefed.party.encoding import Encoding, Product
 from sparsefed.party.graph import FriendSums
 from sparsefed.party.noise import Budget, Noise
 
+# The most binary places under a private release. Its noise drowns any more, and its row bound
+# grows with the users: these leave room for 33 million of them in 45-bit shares.
+PRIVATE_BITS = {"value_bits": 10, "weight_bits": 8}
+
 
 def encoding_for(config: Config, product: Product) -> Encoding:
     private = config.privacy.release == "private"
@@ -18,7 +22,11 @@ def encoding_for(config: Config, product: Product) -> Encoding:
             "the social term of each epoch is an exact release, and privacy.release is private; "
             "a private run can ask for noisy sums of friends' vectors only"
         )
-    return Encoding(config.limits, config.model.symmetrize, product, private)
+    limits = config.limits
+    if private:
+        coarse = {key: min(getattr(limits, key), bits) for key, bits in PRIVATE_BITS.items()}
+        limits = limits.model_copy(update=coarse)
+    return Encoding(limits, config.model.symmetrize, product, private)
 
 
 class IntegerProducts(ABC):

@@ -61,7 +61,7 @@ def buffer_bytes(config: ComputeConfig, role: str, users: int, factors: int) -> 
     return left
 
 
-def _resident_bytes(process_id: int) -> int:
+def resident_bytes(process_id: int) -> int:
     """Resident memory without mapped stores, which are counted once, in ``stored``."""
     with suppress(OSError, psutil.Error):
         if sys.platform != "linux":
@@ -77,7 +77,7 @@ def sample() -> None:
     global _peak, _sampled_at
     if time.monotonic() - _sampled_at >= SAMPLE_SECONDS:
         _sampled_at = time.monotonic()
-        resident = sum(map(_resident_bytes, [os.getpid(), *worker_ids]))
+        resident = sum(map(resident_bytes, [os.getpid(), *worker_ids]))
         _peak = max(_peak, resident + sum(list(stored.values())))
 
 

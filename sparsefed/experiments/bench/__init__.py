@@ -1,0 +1,1 @@
+"""The protocols' costs side by side."""

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+from sparsefed.compute import memory
+from sparsefed.compute.store import Store
+from sparsefed.config.protocol import ComputeConfig
+from sparsefed.errors import LimitError
+
+
+def test_buffers_get_what_the_limit_leaves():
+    small, large = (ComputeConfig(memory_limit=size, workers=2) for size in ("2GB", "3GB"))
+    left = memory.buffer_bytes(small, "social", 10_000, 20)
+    assert 0 < left < 2e9 - 2 * memory.WORKER_BYTES
+    assert memory.buffer_bytes(large, "social", 10_000, 20) == left + 10**9
+    assert memory.buffer_bytes(small, "social", 100_000, 20) < left
+
+
+def test_a_limit_too_small_names_what_is_needed():
+    with pytest.raises(LimitError, match=r"needs about \d+ MB.*compute.memory_limit"):
+        memory.buffer_bytes(ComputeConfig(memory_limit="100MB"), "rating", 1000, 20)
+
+
+def test_a_tight_limit_means_fewer_workers():
+    assert memory.workers(ComputeConfig(memory_limit="1GB")) == 1
+    assert memory.workers(ComputeConfig(memory_limit="1GB", workers=3)) == 3
+
+
+def test_a_store_in_memory_is_counted_until_it_is_closed():
+    before = sum(memory.stored.values())
+    with Store((4, 1000), np.uint8, on_disk=False) as store:
+        store.append(np.zeros((4, 1000)))
+        assert sum(memory.stored.values()) == before + 4000
+    assert sum(memory.stored.values()) == before

@@ -1,0 +1,52 @@
+"""What the owner of a BFV key can compute from a ciphertext, beyond its message."""
+
+from math import prod
+
+import numpy as np
+
+from sparsefed.crypto import bfv, lwe, ring
+
+
+def compose(residues, primes):
+    """The integers nearest to zero that have these residues, one for each column."""
+    q = prod(primes)
+    terms = zip(residues.astype(object), primes, strict=True)
+    total = sum(row * (q // p * pow(q // p, -1, p)) for row, p in terms)
+    return ((total + q // 2) % q - q // 2).tolist()
+
+
+def exact_noise(key, residues, positions):
+    """The noise of some coefficients of a ciphertext, in units of 1/q."""
+    params = key.params
+    secret = lwe.secret_vector(key).astype(object)
+    first, second = (np.array(compose(part, params.primes), object) for part in residues)
+    noise = []
+    for at in positions:
+        rotated = np.r_[second[at::-1], -second[:at:-1]]
+        scaled = (first[at] + rotated @ secret) * params.modulus
+        noise.append(((scaled + params.q // 2) % params.q - params.q // 2) / params.modulus)
+    return noise
+
+
+def reply_noise(key, reply, positions):
+    """The noise in a reply's first coefficients, as a share of the flooding's amplitude."""
+    params, (first_bits, second_bits) = key.params, key.params.reply_bits
+    second = reply[-ring.packed_size(params.degree, second_bits) :]
+    reply = reply[: ring.packed_size(positions.size, first_bits)] + second
+    b, a = lwe.extract(params, reply, positions)
+    phases = b + a @ lwe.secret_vector(key).astype(np.int64).view(np.uint64)
+    offsets = (phases * np.uint64(params.modulus)).view(np.int64) / 2**64 / params.modulus
+    return offsets * params.q / 2**params.flood_bits
+
+
+def record_keys(monkeypatch):
+    """A list that gets every secret key made from now on."""
+    keys, generate = [], bfv.generate_keys
+
+    def recording(params):
+        secret, public = generate(params)
+        keys.append(secret)
+        return secret, public
+
+    monkeypatch.setattr(bfv, "generate_keys", recording)
+    return keys

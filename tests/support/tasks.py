@@ -1,0 +1,28 @@
+"""Tasks that worker processes can import."""
+
+import os
+import time
+
+from sparsefed.compute import store
+from sparsefed.errors import PeerError
+
+
+def slow_square(number, seconds=0.0):
+    time.sleep(seconds)
+    return number**2
+
+
+def row_sum(shared, index):
+    return int(shared.row(index).sum())
+
+
+def attached_stores():
+    return len(store._attached)
+
+
+def refuse():
+    raise PeerError("refused in a worker")
+
+
+def die():
+    os._exit(1)

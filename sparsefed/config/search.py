@@ -8,7 +8,7 @@ from sparsefed.config.section import Section
 class CompareConfig(Section):
     seeds: int = Field(3, ge=1)
     """How many seeded splits each model is trained on, counting up from `seed`."""
-    trials: int = Field(12, ge=1)
+    trials: int = Field(14, ge=1)
     """The most settings tried on validation, for each model and seed. 1 keeps the config's."""
     secure_seeds: int = Field(1, ge=0)
     """With both files here, how many seeds of the social model run under `protocol.name`."""

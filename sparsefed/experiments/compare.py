@@ -196,6 +196,10 @@ def _notes(social: Row, trials: Trials) -> list[str]:
     if config.compare.trials > 1:
         where = ", in the clear" if trials.reads_links and config.privacy.release == "exact" else ""
         notes.append(f"Each model's settings were chosen on the validation part{where}.")
+    if config.model.feedback == "explicit":
+        notes.append(
+            "Lists are sorted by predicted rating. model.feedback=implicit trains for NDCG."
+        )
     if config.privacy.release == "private" and config.privacy.epsilon is not None:
         notes.append(f"The social model has a private release at ε = {config.privacy.epsilon:g}.")
     if trials.one_split and seeds > 1:

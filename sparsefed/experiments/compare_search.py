@@ -24,6 +24,8 @@ def best_fit(trials: Trials, start: Config, shuffled: bool, budget: int) -> Fit:
     step = FIRST_STEP
     while step > LAST_STEP:
         for key in searched_keys(start):
+            if step == FIRST_STEP and key.endswith("bias_penalty"):
+                continue  # their defaults are seldom far out
             if not search.walk(key, step):
                 search.walk(key, 1 / step)
         step = math.sqrt(step)

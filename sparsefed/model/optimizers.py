@@ -13,11 +13,13 @@ from sparsefed.config.model import TrainConfig
 
 # Kingma and Ba's values, which are also torch's defaults.
 MEAN_DECAY, SQUARE_DECAY, EPSILON = 0.9, 0.999, 1e-8
+# torch refuses a step that float32 cannot hold. This one fits, and diverges just as surely.
+LARGEST_RATE = 1e30
 
 
 class GradientDescent:
     def __init__(self, table: Tensor, rate: float) -> None:
-        self.table, self.rate = table, rate
+        self.table, self.rate = table, min(rate, LARGEST_RATE)
         self.state: dict[str, Tensor] = {}
 
     def step(self, gradient: Tensor, number: int) -> None:

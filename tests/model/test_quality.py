@@ -1,0 +1,46 @@
+"""The headline figures of docs/quality.md, on one split, with the graph in the clear."""
+
+from functools import cache
+
+import pytest
+
+from sparsefed import SoRecTrainer, load_config
+from sparsefed.data.links import load_links
+from sparsefed.data.ratings import load_ratings
+from sparsefed.data.split import split_ratings
+from sparsefed.model.metrics import ranking_metrics, rating_metrics
+from sparsefed.party.clear import ClearGraph
+
+
+@pytest.fixture(scope="module")
+def fit(shared_data):
+    @cache
+    def files(name):
+        config = load_config(name, {"data.dir": shared_data / name})
+        return load_ratings(config), load_links(config)
+
+    def fit(name, overrides):
+        config, (ratings, links) = load_config(name, overrides.split()), files(name)
+        dataset = split_ratings(ratings, config.split, config.seed)
+        graph = ClearGraph(config, dataset.users.ids, links)
+        return SoRecTrainer(config, dataset, graph).fit(), dataset
+
+    return fit
+
+
+@pytest.mark.parametrize("overrides, most", [("", 1.062), ("model.biases=true", 1.048)])
+def test_epinions_rmse(fit, overrides, most):
+    assert rating_metrics(*fit("epinions", overrides), "test")["rmse"] <= most
+
+
+@pytest.mark.parametrize(
+    "name, overrides, least",
+    [
+        ("lastfm", "", 1.8),
+        ("lastfm", "privacy.release=private privacy.epsilon=4", 1.3),
+        ("epinions", "model.feedback=implicit split.new_users=0.2", 1.15),
+    ],
+)
+def test_new_users_beat_popularity(fit, name, overrides, least):
+    found = ranking_metrics(*fit(name, overrides), "test")
+    assert found["new_ndcg_at_10"] >= least * found["new_popularity_ndcg_at_10"]

@@ -1,0 +1,108 @@
+"""Users in taste communities, with a graph in the clear, for the tests of the model."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from sparsefed.config.load import load_config
+from sparsefed.config.schema import Config
+from sparsefed.data.links import Links, load_links
+from sparsefed.data.ratings import load_ratings
+from sparsefed.data.split import Dataset, split_ratings
+from sparsefed.model.trainer import SoRecTrainer
+from sparsefed.party.clear import ClearGraph
+
+COMMUNITIES, ITEMS_EACH = 4, 20
+IMPLICIT = {"model.feedback": "implicit", "model.beta": 1.0, "split.new_users": 0.3}
+PRIVATE = {"privacy.release": "private", "privacy.epsilon": 4.0}
+
+
+@cache
+def frames(users=200, friends=6):
+    """Users touch and love mostly their community's items, and link to its members."""
+    random = np.random.default_rng(1)
+    ratings, links = [], {}
+    for user in range(users):
+        own = user % COMMUNITIES
+        is_own = np.arange(COMMUNITIES * ITEMS_EACH) // ITEMS_EACH == own
+        odds = np.where(is_own, 6.0, 1.0)
+        for item in random.choice(len(odds), 10, replace=False, p=odds / odds.sum()):
+            stars = (4 if is_own[item] else 1) + int(random.integers(2))
+            ratings.append((f"u{user}", f"i{item}", stars))
+        for friend in random.integers(users // COMMUNITIES, size=friends):
+            links[f"u{user}", f"u{friend * COMMUNITIES + own}"] = 1.0
+    return (
+        pd.DataFrame(ratings, columns=["user", "item", "rating"]),
+        pd.DataFrame(
+            [(*pair, w) for pair, w in links.items()], columns=["user", "friend", "weight"]
+        ),
+    )
+
+
+def settings(*overrides):
+    merged = {
+        "model.factors": 6,
+        "train.epochs": 40,
+        "train.learning_rate": 0.1,
+        "compute.workers": 1,
+        "tracking.uri": None,
+    }
+    for more in overrides:
+        merged |= more
+    return load_config({}, merged)
+
+
+def write_files(folder, users=200):
+    for name, frame in zip(("ratings", "links"), frames(users), strict=True):
+        frame.to_csv(folder / f"{name}.csv", index=False)
+    return {"data.dir": str(folder)}
+
+
+@dataclass
+class World:
+    config: Config
+    dataset: Dataset
+    links: Links
+
+    def graph(self):
+        return ClearGraph(self.config, self.dataset.users.ids, self.links)
+
+    def trainer(self, graph=None, release=None):
+        return SoRecTrainer(self.config, self.dataset, graph or self.graph(), release)
+
+    def fit(self, graph=None, release=None):
+        return self.trainer(graph, release).fit()
+
+
+def world(*overrides, ratings=None, links=None, users=200):
+    config = settings(*overrides)
+    ratings = frames(users)[0] if ratings is None else ratings
+    links = frames(users)[1] if links is None else links
+    dataset = split_ratings(load_ratings(config, ratings), config.split, config.seed)
+    return World(config, dataset, load_links(config, links))
+
+
+class Watched:
+    """A Graph that records what it is asked."""
+
+    def __init__(self, graph):
+        self.graph, self.linked = graph, graph.linked
+        self.plans, self.products, self.sums = [], [], []
+
+    def plan(self, *plan):
+        self.plans.append(plan)
+
+    def laplacian_product(self, x):
+        self.products.append(x.copy())
+        return self.graph.laplacian_product(x)
+
+    def friend_sums(self, x, share=1.0):
+        self.sums.append(x.copy())
+        return self.graph.friend_sums(x, share)
+
+
+def parameters(model):
+    sides = model.users, model.items
+    return [array.tobytes() for side in sides for array in (side.vectors, side.biases)]

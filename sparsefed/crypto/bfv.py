@@ -130,8 +130,8 @@ class SecretKey:
 
     def encrypt(self, plaintext: Any) -> bytes:
         """A fresh ciphertext, for the wire."""
-        saved = seal_io.members(self._tools[0].encrypt_symmetric(plaintext))
-        first, seed = seal_io.split_seeded(saved)
+        seeded = self._tools[0].encrypt_symmetric(plaintext)
+        first, seed = seal_io.seeded_array(seeded, len(self.params.primes), self.params.degree)
         return write_rows(first, self.params.primes) + seed
 
     def decrypt(self, residues: np.ndarray) -> Any:
@@ -218,6 +218,6 @@ def generate_keys(params: Params) -> tuple[SecretKey, PublicKey]:
     generator = seal.KeyGenerator(scheme(params).context)
     key = seal.PublicKey()
     generator.create_public_key(key)
-    rows = seal_io.ciphertext_array(key).reshape(-1, params.degree)
+    rows = seal_io.ciphertext_array(key.data()).reshape(-1, params.degree)
     public = write_rows(rows, 2 * params.key_primes)
     return SecretKey(params, seal_io.members(generator.secret_key())), PublicKey(params, public)

@@ -19,20 +19,23 @@ class Stream:
     def __init__(self) -> None:
         self._key = os.urandom(_KEY_BYTES)
 
-    def words(self, lane: int, start: int, count: int) -> np.ndarray:
-        """Words ``start`` to ``start + count`` of one of 2^64 independent lanes."""
-        block, skip = divmod(start, 2)
-        counter = lane.to_bytes(8, "big") + block.to_bytes(8, "big")
-        cipher = Cipher(algorithms.AES(self._key), modes.CTR(counter)).encryptor()
-        size = 8 * (skip + count)
-        out = np.empty(size + _BLOCK_BYTES, np.uint8)
-        cipher.update_into(bytes(size), out.data)
-        return out[8 * skip : size].view(np.uint64)
+    def words(self, lanes: range, start: int, count: int) -> np.ndarray:
+        """Words ``start`` to ``start + count`` of some of 2^64 independent lanes, a row each."""
+        first, skip = divmod(start, 2)
+        # Counter mode with the counters spelt out, so that one call serves many lanes.
+        counters = np.empty((len(lanes), (skip + count + 1) // 2, 2), "<u8")
+        counters[..., 0] = np.array(lanes)[:, None]
+        counters[..., 1] = np.arange(first, first + counters.shape[1])
+        out = np.empty(counters.nbytes + _BLOCK_BYTES, np.uint8)
+        cipher = Cipher(algorithms.AES(self._key), modes.ECB()).encryptor()
+        cipher.update_into(counters.reshape(-1).view(np.uint8).data, out.data)
+        words = out[:-_BLOCK_BYTES].view(np.uint64).reshape(len(lanes), 2 * counters.shape[1])
+        return words[:, skip : skip + count]
 
 
 def words(count: int) -> np.ndarray:
     """Fresh uniform 64-bit words."""
-    return Stream().words(0, 0, count)
+    return Stream().words(range(1), 0, count)[0]
 
 
 def uniform(shape: int | tuple[int, ...], modulus: int) -> np.ndarray:

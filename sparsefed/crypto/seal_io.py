@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import zstandard
 
+from sparsefed.crypto import seal_memory
 from sparsefed.crypto.ring import Bytes
 
 # Magic, header size, major and minor version, compression, reserved, size with the header.
@@ -80,9 +81,19 @@ def plaintext_parts(coefficients: np.ndarray, parms_id: Sequence[int] = (0, 0, 0
     return framed([_PLAINTEXT.pack(*parms_id, coefficients.size, 1.0), *_array(coefficients)])
 
 
+def _words(source: Any, skip: int, head: struct.Struct) -> np.ndarray:
+    """The array of a ciphertext or plaintext, by the fastest way that works."""
+
+    def saved() -> np.ndarray:
+        return np.frombuffer(members(source), np.uint64, offset=head.size + _ARRAY_PREFIX)
+
+    words = seal_memory.array(source, skip, lambda found: np.array_equal(found, saved()))
+    return saved() if words is None else words
+
+
 def plaintext_array(plaintext: Any, size: int) -> np.ndarray:
     """A plaintext's coefficients, with the trailing zeros that SEAL leaves out."""
-    stored = np.frombuffer(members(plaintext), np.uint64, offset=_PLAINTEXT.size + _ARRAY_PREFIX)
+    stored = _words(plaintext, seal_memory.PLAINTEXT_WORDS, _PLAINTEXT)
     coefficients = np.zeros(size, np.uint64)
     coefficients[: stored.size] = stored
     return coefficients
@@ -97,10 +108,8 @@ def ciphertext_parts(residues: np.ndarray, parms_id: Sequence[int], ntt: bool = 
 
 def ciphertext_array(ciphertext: Any) -> np.ndarray:
     """A ciphertext's residues, read-only, of shape (polynomials, primes, degree)."""
-    saved = members(ciphertext)
-    polynomials, degree, primes = _CIPHERTEXT.unpack_from(saved)[5:8]
-    residues = np.frombuffer(saved, np.uint64, offset=_CIPHERTEXT.size + _ARRAY_PREFIX)
-    return residues.reshape(polynomials, primes, degree)
+    residues = _words(ciphertext, seal_memory.CIPHERTEXT_WORDS, _CIPHERTEXT)
+    return residues.reshape(ciphertext.size(), ciphertext.coeff_modulus_size(), -1)
 
 
 def seeded_parts(
@@ -117,3 +126,20 @@ def split_seeded(saved: Bytes) -> tuple[np.ndarray, bytes]:
     degree, primes = _CIPHERTEXT.unpack_from(saved)[6:8]
     first = np.frombuffer(saved, np.uint64, primes * degree, _CIPHERTEXT.size + _ARRAY_PREFIX)
     return first.reshape(primes, degree), bytes(saved[-SEED_BYTES:])
+
+
+def seeded_array(source: Any, primes: int, degree: int) -> tuple[np.ndarray, bytes]:
+    """The first polynomial and the seed of a ciphertext that SEAL made in seeded form."""
+
+    def split(words: np.ndarray) -> tuple[np.ndarray, bytes]:
+        # In memory the second polynomial holds a marker word, then the generator as it is saved.
+        start = 8 * (primes * degree + 1) + _HEADER.size + len(_BLAKE2XB)
+        seed = words.view(np.uint8)[start : start + SEED_BYTES].tobytes()
+        return words[: primes * degree].reshape(primes, degree), seed
+
+    def matches(found: np.ndarray) -> bool:
+        (first, seed), (saved_first, saved_seed) = split(found), split_seeded(members(source))
+        return seed == saved_seed and np.array_equal(first, saved_first)
+
+    words = seal_memory.array(source, seal_memory.CIPHERTEXT_WORDS, matches)
+    return split_seeded(members(source)) if words is None else split(words)

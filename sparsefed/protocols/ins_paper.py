@@ -74,7 +74,7 @@ def _params(terms: Terms) -> Params:
 def _messages(offsets: np.ndarray, factors: int) -> list[list[tuple[int, Window]]]:
     """The rows that have links, with their windows, in the groups that travel together."""
     lengths = np.diff(offsets)
-    rows = [(row, choose_window(int(lengths[row]), factors)) for row in np.flatnonzero(lengths)]
+    rows = [(row, choose_window(n, factors)) for row, n in enumerate(lengths.tolist()) if n]
     return [rows[span.start : span.stop] for span in spans(len(rows), ROWS_PER_MESSAGE)]
 
 
@@ -150,7 +150,7 @@ class InsPaperRating(RatingHalf):
     def _multiply(self, x: np.ndarray) -> np.ndarray:
         share = np.zeros(x.shape, np.uint64)
         with self.part("UD"):
-            in_use = x.any(axis=1)
+            in_use = np.asarray(x.any(axis=1))
             send_values(self.channel, "users-in-use", in_use, 2)
             if not np.array_equal(in_use, self._in_use):
                 self._diagonal.receive(int(in_use.sum()), self.terms.factors)

@@ -32,17 +32,17 @@ def messages(plan: Plan) -> tuple[list[range], list[range]]:
     return spans(plan.users, each * plan.users_in), spans(plan.users, each * plan.users_out)
 
 
-def masks(stream: randomness.Stream, plan: Plan, epoch: int, users: range) -> np.ndarray:
-    """One epoch's R or Q for some users. It is drawn again from the stream, never stored."""
-    words = stream.words(epoch, users.start * plan.factors, len(users) * plan.factors)
-    return ring.reduce(words, 1 << plan.ring_bits).reshape(len(users), plan.factors)
+def masks(stream: randomness.Stream, plan: Plan, epochs: range, users: range) -> np.ndarray:
+    """R or Q for some epochs and users. It is drawn again from the stream, never stored."""
+    words = stream.words(epochs, users.start * plan.factors, len(users) * plan.factors)
+    return ring.reduce(words, 1 << plan.ring_bits).reshape(-1, len(users), plan.factors)
 
 
 def _packed_masks(stream: randomness.Stream, plan: Plan, users: range, each: int) -> np.ndarray:
     """All epochs' masks, ``each`` users to a row. Places past the last user get masks too."""
     padded = range(users.start, users.stop + -len(users) % each)
-    by_epoch = [masks(stream, plan, epoch, padded) for epoch in range(plan.epochs)]
-    return np.stack(by_epoch, axis=1).reshape(-1, each * plan.width)
+    by_user = masks(stream, plan, range(plan.epochs), padded).swapaxes(0, 1)
+    return by_user.reshape(-1, each * plan.width)
 
 
 def _encrypt(key: bfv.SecretKey, plan: Plan, stream: randomness.Stream, users: range) -> bytes:
@@ -123,7 +123,8 @@ class Batch(ABC):
         """An epoch's number and masks. They count as used before anything is done with them."""
         epoch = self.used
         self.used += 1
-        return epoch, masks(self._stream, self.plan, epoch, range(self.plan.users))
+        users = range(self.plan.users)
+        return epoch, masks(self._stream, self.plan, range(epoch, epoch + 1), users)[0]
 
     def close(self) -> None:
         self._steps.close()
@@ -146,8 +147,8 @@ class RatingBatch(Batch):
         decrypting = Pipeline(self._pool, _decrypt)
         size = key.params.reply_size(plan.users_out * plan.width)
         for users in self._downloads:
-            payload = self._channel.recv("products", len(users[:: plan.users_out]) * size)
-            for opened in decrypting.push(key, plan, users, payload):
+            replies = self._channel.recv("products", len(users[:: plan.users_out]) * size)
+            for opened in decrypting.push(key, plan, users, replies):
                 self._keep(*opened)
             yield
         for opened in decrypting.drain():

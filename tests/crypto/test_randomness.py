@@ -7,14 +7,15 @@ from sparsefed.crypto import randomness
 
 def test_a_stream_reads_the_same_from_any_offset():
     stream = randomness.Stream()
-    whole = stream.words(3, 0, 50)
+    whole = stream.words(range(5), 0, 50)[3]
     for start in (1, 2, 7):
-        np.testing.assert_array_equal(stream.words(3, start, 11), whole[start : start + 11])
+        (part,) = stream.words(range(3, 4), start, 11)
+        np.testing.assert_array_equal(part, whole[start : start + 11])
 
 
 def test_lanes_and_streams_share_no_word():
     first, second = randomness.Stream(), randomness.Stream()
-    words = [stream.words(lane, 0, 100) for stream in (first, second) for lane in (0, 1)]
+    words = [stream.words(range(2), 0, 100) for stream in (first, second)]
     assert np.unique(words).size == 400
 
 

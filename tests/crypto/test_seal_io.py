@@ -4,14 +4,17 @@ import numpy as np
 import pytest
 import tenseal.sealapi as seal
 
-from sparsefed.crypto import bfv, bfv_params, randomness, seal_io
+from sparsefed.crypto import bfv, bfv_params, randomness, seal_io, seal_memory
 
 PARAMS = bfv_params.slot_params(30, 1)
 
 
 @pytest.fixture(params=["linux", "darwin"])
 def scheme(request, monkeypatch):
-    """Both kinds of scratch file."""
+    """Both kinds of scratch file; and elsewhere than on Linux, objects come out by saving."""
+    monkeypatch.setattr(seal_memory, "_trusted", {})
+    if request.param != "linux":
+        monkeypatch.setattr(seal_memory, "_through_kernel", lambda *_: open("/no/such/file"))  # noqa: SIM115
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", request.param if sys.platform == "linux" else sys.platform)
         scratch = seal_io._Scratch()
@@ -41,3 +44,26 @@ def test_a_seed_expands_to_the_ciphertext_that_was_made(scheme):
     payload = secret.encrypt(scheme.coefficients(np.array([7, 8], np.uint64)))
     plaintext = secret.decrypt(seal_io.ciphertext_array(scheme.expand(payload)))
     assert plaintext.to_string() == "8x^1 + 7"
+
+
+def round_trip():
+    scheme, (secret, _) = bfv.scheme(PARAMS), bfv.generate_keys(PARAMS)
+    payload = secret.encrypt(scheme.coefficients(np.array([7, 8], np.uint64)))
+    plaintext = secret.decrypt(seal_io.ciphertext_array(scheme.expand(payload)))
+    return seal_io.plaintext_array(plaintext, 3).tolist()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="memory is read in place on Linux only")
+def test_the_pinned_tenseal_is_read_in_place(monkeypatch):
+    monkeypatch.setattr(seal_memory, "_trusted", {})
+    assert round_trip() == [7, 8, 0]
+    assert list(seal_memory._trusted.values()) == [True] * 3
+
+
+@pytest.mark.parametrize("shift", [-8, -3, -2, -1, 1, 2])
+def test_another_layout_is_noticed_and_saving_takes_over(monkeypatch, shift):
+    monkeypatch.setattr(seal_memory, "_trusted", {})
+    for name in ("CIPHERTEXT_WORDS", "PLAINTEXT_WORDS"):
+        monkeypatch.setattr(seal_memory, name, getattr(seal_memory, name) + shift)
+    assert round_trip() == [7, 8, 0]
+    assert not any(seal_memory._trusted.values())

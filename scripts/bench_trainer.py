@@ -1,4 +1,4 @@
-"""The clear-text trainer beside its floor, and beside Surprise and Cornac, on one thread.
+"""The clear-text trainer beside its floor, Surprise and Cornac, in CPU time on one thread.
 
     python -m venv peers && peers/bin/pip install scikit-surprise cornac
     python scripts/bench_trainer.py epinions model.biases=true --peers peers/bin/python
@@ -65,15 +65,15 @@ def floor_and_epoch(config: Config, dataset: Dataset) -> tuple[float, float]:
     users, items = descent.tables
     floors, epochs = [], []
     for _ in range(TIMED_EPOCHS):
-        start = time.perf_counter()
+        start = time.process_time()
         dots = train.dots(users, items)
         train.sum_by_user(dots, items)
         train.sum_by_item(dots, users)
         validation.dots(users, items)
-        middle = time.perf_counter()
+        middle = time.process_time()
         descent.step()
         floors.append(middle - start)
-        epochs.append(time.perf_counter() - middle)
+        epochs.append(time.process_time() - middle)
     return float(np.median(floors)), float(np.median(epochs))
 
 
@@ -89,9 +89,9 @@ def fit_own(config: Config, dataset: Dataset) -> tuple[Model, float]:
     graph = None
     if config.model.kind == "sorec":
         graph = ClearGraph(config, dataset.users.ids, load_links(config))
-    start = time.perf_counter()
+    start = time.process_time()
     model = SoRecTrainer(config, dataset, graph).fit()
-    return model, time.perf_counter() - start
+    return model, time.process_time() - start
 
 
 def fit_peer(

@@ -2,7 +2,7 @@
 
 usage: trainer_peers.py NAME SETTINGS_JSON TRAIN.npz OUT.npz
 
-Only the call that fits is timed, on one thread. The parameters go back as arrays, so that every
+Only the call that fits is timed, in CPU seconds. The parameters go back as arrays, so that every
 model is scored by the same code.
 """
 
@@ -16,16 +16,15 @@ import numpy as np
 
 
 def surprise_svd(data: Any, settings: dict[str, Any]) -> dict[str, Any]:
-    import pandas as pd
     import surprise
 
-    frame = pd.DataFrame({name: data[name] for name in ("user", "item", "value")})
+    rows = zip(*(data[name].tolist() for name in ("user", "item", "value")), strict=True)
     reader = surprise.Reader(rating_scale=tuple(data["scale"]))
-    train = surprise.Dataset.load_from_df(frame, reader).build_full_trainset()
+    train = surprise.Dataset(reader).construct_trainset([(*row, None) for row in rows])
     model = surprise.SVD(random_state=int(data["seed"]), **settings)
-    start = time.perf_counter()
+    start = time.process_time()
     model.fit(train)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     users = [train.to_raw_uid(row) for row in train.all_users()]
     items = [train.to_raw_iid(row) for row in train.all_items()]
     return {
@@ -53,10 +52,10 @@ def cornac_model(name: str, data: Any, settings: dict[str, Any]) -> dict[str, An
         seed=seed,
     )
     model = getattr(cornac.models, name)(seed=seed, **settings)  # a seed also means one thread
-    start = time.perf_counter()
+    start = time.process_time()
     model.fit(train)
     return {
-        "seconds": time.perf_counter() - start,
+        "seconds": time.process_time() - start,
         "offset": train.global_mean if name == "MF" else 0.0,
         "user_vectors": model.u_factors,
         "user_biases": getattr(model, "u_biases", np.zeros(users)),

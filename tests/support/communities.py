@@ -1,5 +1,6 @@
 """Users in taste communities, with a graph in the clear, for the tests of the model."""
 
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 
@@ -88,7 +89,7 @@ class Watched:
     """A Graph that records what it is asked."""
 
     def __init__(self, graph):
-        self.graph, self.linked = graph, graph.linked
+        self.graph, self.linked, self.cost = graph, graph.linked, graph.cost
         self.plans, self.products, self.sums = [], [], []
 
     def plan(self, *plan):
@@ -101,6 +102,21 @@ class Watched:
     def friend_sums(self, x, share=1.0):
         self.sums.append(x.copy())
         return self.graph.friend_sums(x, share)
+
+
+@contextmanager
+def remote_party(monkeypatch):
+    """Stand in for a remote social party, to count what is asked of it. No socket is opened."""
+    sessions = []
+
+    @contextmanager
+    def connect(config, user_ids, links):
+        sessions.append(Watched(ClearGraph(config, user_ids, load_links(config, frames()[1]))))
+        yield sessions[-1]
+
+    with monkeypatch.context() as patch:
+        patch.setattr("sparsefed.party.rating.connect", connect)
+        yield {"peer.address": "127.0.0.1:1"}, sessions
 
 
 def parameters(model):

@@ -147,8 +147,10 @@ class UserWindows(Layout):
         """Assumes that a row's links fall into windows at random."""
         terms, lengths = self.terms, row_lengths[row_lengths > 0]
         windows = self.records * (1 - (1 - 1 / self.records) ** lengths)
-        # Timings of `product_of_powers` for 1 to 100 long exponents follow this curve.
-        powers = 1 + 0.6 * np.maximum(windows - 1, 0) ** 0.75
+        # The primes of slots that a row never uses divide all its weights, and cost one power.
+        used = 1 - (1 - 1 / self.window) ** lengths
+        # For the rest, timings of `product_of_powers` on 1 to 100 exponents follow this curve.
+        powers = 1 + used * 0.6 * np.maximum(windows - 1, 0) ** 0.75
         products = float(powers.sum()) * self.slots.modulus.bit_length()
         operations = {
             steps.product(terms): products * self.width,

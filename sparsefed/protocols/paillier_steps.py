@@ -17,7 +17,7 @@ from sparsefed.transport.channel import Channel
 
 # Ciphertexts in one task and message: tenths of a second, so that workers finish close together.
 CIPHERTEXTS_PER_MESSAGE = 64
-MAX_TABLE_BYTES = 32 << 20  # for each worker; twice as much would save only 5% of the products
+MAX_TABLE_BYTES = 16 << 20  # for each worker; twice as much would save about 4% of a run
 TABLE_SHARE = 4  # the tables of all workers take at most a quarter of the buffer memory
 # Around each power from a table: drawing the exponent, adding the plaintext, and serialising.
 PRODUCTS_AROUND_A_POWER = 8

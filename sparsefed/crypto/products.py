@@ -1,57 +1,90 @@
-"""Sums of ciphertext-plaintext products, in NTT form."""
+"""Sums of ciphertext-plaintext products.
+
+SEAL takes both to NTT form, where a product is point by point. The sum is kept in 128 bits and
+reduced once. That is twice as fast as a SEAL call for each term, works straight on a shared
+store, and takes a zero plaintext, which SEAL refuses.
+"""
 
 from typing import Any
 
 import numpy as np
-import tenseal.sealapi as seal
+from numba import njit
 
-from sparsefed.crypto import bfv, seal_io
-from sparsefed.crypto.bfv_params import Params
+from sparsefed.crypto import bfv, rns, seal_io
+from sparsefed.crypto.bfv_params import MAX_PRIME_BITS, Params
 from sparsefed.crypto.ring import Bytes
 
+MAX_UNREDUCED_TERMS = (1 << 128 - 2 * MAX_PRIME_BITS) - 1
 
-def expand_to_ntt(params: Params, payload: Bytes) -> Any:
+
+def expand_to_ntt(params: Params, payload: Bytes) -> np.ndarray:
+    """The residues, in NTT form, of a fresh ciphertext."""
     scheme = bfv.scheme(params)
     ciphertext = scheme.expand(payload)
     scheme.evaluator.transform_to_ntt_inplace(ciphertext)
-    return ciphertext
+    return seal_io.ciphertext_array(ciphertext)
 
 
 def expand_all_to_ntt(params: Params, payload: Bytes) -> np.ndarray:
-    """The residues, in NTT form, of every fresh ciphertext in a message."""
     fresh = bfv.pieces(payload, params.seeded_size())
-    return np.stack([seal_io.ciphertext_array(expand_to_ntt(params, each)) for each in fresh])
+    return np.stack([expand_to_ntt(params, each) for each in fresh])
 
 
-def to_ntt(params: Params, plaintext: Any) -> Any:
-    """The plaintext in NTT form, or None if it is zero: SEAL refuses a product with that."""
-    if plaintext.is_zero():
-        return None
-    scheme = bfv.scheme(params)
+def to_ntt(params: Params, plaintext: Any) -> np.ndarray:
+    """The residues, in NTT form, of a plaintext. The plaintext is used up."""
+    scheme, shape = bfv.scheme(params), params.ciphertext_shape[1:]
     scheme.evaluator.transform_to_ntt_inplace(plaintext, scheme.parms_id)
-    return plaintext
+    return seal_io.plaintext_array(plaintext, shape[0] * shape[1]).reshape(shape)
+
+
+@njit(cache=True, nogil=True)
+def _multiply_add(sums: np.ndarray, ciphertext: np.ndarray, plaintext: np.ndarray) -> None:
+    for row in range(plaintext.shape[0]):
+        factors = plaintext[row]
+        for part in range(2):
+            low, high, values = sums[part, row, 0], sums[part, row, 1], ciphertext[part, row]
+            for at in range(factors.size):
+                product = values[at] * factors[at]
+                total = low[at] + product
+                high[at] += rns.high_product(values[at], factors[at]) + np.uint64(total < product)
+                low[at] = total
+
+
+@njit(cache=True, nogil=True)
+def _reduce(sums: np.ndarray, table: np.ndarray) -> None:
+    for row in range(table.shape[0]):
+        one, one_quotient, prime = table[row, 0]
+        word, word_quotient, _ = table[row, 1]
+        for part in range(2):
+            low, high = sums[part, row, 0], sums[part, row, 1]
+            for at in range(low.size):
+                upper = rns.times(high[at], word, word_quotient, prime)
+                low[at] = rns.plus(rns.times(low[at], one, one_quotient, prime), upper, prime)
+                high[at] = 0
 
 
 class ProductSum:
     def __init__(self, params: Params) -> None:
         self._params = params
-        self._evaluator = bfv.scheme(params).evaluator
-        self._total: Any = None
-        self._product = seal.Ciphertext()
+        self._sums = np.zeros((2, len(params.primes), 2, params.degree), np.uint64)
+        self._terms = 0
 
-    def add(self, ciphertext: Any, plaintext: Any) -> None:
-        """Add a product of a ciphertext in NTT form and a result of ``to_ntt``."""
-        if plaintext is None:
-            return
-        self._evaluator.multiply_plain(ciphertext, plaintext, self._product)
-        if self._total is None:
-            self._total, self._product = self._product, seal.Ciphertext()
-        else:
-            self._evaluator.add_inplace(self._total, self._product)
+    def add(self, ciphertext: np.ndarray, plaintext: np.ndarray) -> None:
+        """Add the product of a ciphertext and a plaintext in NTT form."""
+        _multiply_add(self._sums, ciphertext, plaintext)
+        self._terms += 1
+        if self._terms % MAX_UNREDUCED_TERMS == 0:
+            self._residues()
+
+    def _residues(self) -> np.ndarray:
+        _reduce(self._sums, rns.constants(self._params.primes, (1, rns.WORD)))
+        return self._sums[:, :, 0]
 
     def finish(self) -> np.ndarray:
         """The sum's residues, out of NTT form."""
-        if self._total is None:
+        residues, scheme = self._residues(), bfv.scheme(self._params)
+        if not residues[1].any():  # SEAL refuses to work on a ciphertext that hides nothing
             return np.zeros(self._params.ciphertext_shape, np.uint64)
-        self._evaluator.transform_from_ntt_inplace(self._total)
-        return seal_io.ciphertext_array(self._total)
+        ciphertext = scheme.ciphertext(residues, ntt=True)
+        scheme.evaluator.transform_from_ntt_inplace(ciphertext)
+        return seal_io.ciphertext_array(ciphertext)

@@ -94,9 +94,7 @@ def _words(source: Any, skip: int, head: struct.Struct) -> np.ndarray:
 def plaintext_array(plaintext: Any, size: int) -> np.ndarray:
     """A plaintext's coefficients, with the trailing zeros that SEAL leaves out."""
     stored = _words(plaintext, seal_memory.PLAINTEXT_WORDS, _PLAINTEXT)
-    coefficients = np.zeros(size, np.uint64)
-    coefficients[: stored.size] = stored
-    return coefficients
+    return stored if stored.size == size else np.pad(stored, (0, size - stored.size))
 
 
 def ciphertext_parts(residues: np.ndarray, parms_id: Sequence[int], ntt: bool = False) -> Parts:

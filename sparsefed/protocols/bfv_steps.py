@@ -1,13 +1,11 @@
 """Steps that the BFV protocols have in common, and their timing probes."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from sparsefed.compute.memory import cores
 from sparsefed.compute.pool import Pool
-from sparsefed.compute.store import Shared, Store
+from sparsefed.compute.store import Store
 from sparsefed.crypto import bfv, products, randomness, seal_io
 from sparsefed.crypto.bfv_params import Params
 from sparsefed.protocols.base import Terms
@@ -58,32 +56,14 @@ def encrypt_coefficients(key: bfv.SecretKey, rows: np.ndarray | list[np.ndarray]
     return b"".join(key.encrypt(scheme.coefficients(row)) for row in rows)
 
 
-def _copies(terms: Terms, size: int, workers: int) -> int:
-    """How often ciphertexts stand in memory: on disk alone, in a store, or in each worker too."""
-    room = terms.buffer_bytes * STORE_SHARE
-    return next(copies for copies in (1 + workers, 1, 0) if copies * size <= room)
+def memory_for(terms: Terms, size: int) -> int:
+    """The memory that a store of this size gets: all of it, or none if it has to go to disk."""
+    return size if size <= terms.buffer_bytes * STORE_SHARE else 0
 
 
-def ciphertext_store(pool: Pool, terms: Terms, params: Params, count: int) -> tuple[Store, bool]:
-    """A store for ciphertexts, and whether each worker has room to keep them loaded."""
-    copies = _copies(terms, count * params.ciphertext_bytes, pool.workers)
-    return pool.store((count, *params.ciphertext_shape), on_disk=copies == 0), copies > 1
-
-
-def store_bytes(terms: Terms, params: Params, count: int) -> int:
-    """The memory that ``ciphertext_store`` leads to, with a worker for each core."""
-    size = count * params.ciphertext_bytes
-    return size * _copies(terms, size, cores())
-
-
-def stored_ntt(params: Params, store: Shared, index: int, keep: bool) -> Any:
-    """A stored ciphertext in NTT form. With ``keep``, this process loads it only once."""
-    ciphertext = store.cache.get(index)
-    if ciphertext is None:
-        ciphertext = bfv.scheme(params).ciphertext(store.row(index), ntt=True)
-        if keep:
-            store.cache[index] = ciphertext
-    return ciphertext
+def ciphertext_store(pool: Pool, terms: Terms, params: Params, count: int) -> Store:
+    on_disk = not memory_for(terms, count * params.ciphertext_bytes)
+    return pool.store((count, *params.ciphertext_shape), on_disk=on_disk)
 
 
 def masked_slots(key: bfv.PublicKey, residues: np.ndarray) -> tuple[bytes, np.ndarray]:

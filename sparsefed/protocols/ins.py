@@ -19,7 +19,7 @@ from sparsefed.crypto.bfv_params import SLOT_DEGREE, Params, slot_params
 from sparsefed.protocols import bfv_steps as steps
 from sparsefed.protocols import locations
 from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf, Terms
-from sparsefed.protocols.operations import Counts, Work
+from sparsefed.protocols.operations import Counts, Operation, Work
 
 # Longer segments mean fewer replies, but more padding in the first block and a longer last task.
 SEGMENT_LENGTH = 128
@@ -64,13 +64,13 @@ def _params(terms: Terms) -> Params:
 
 
 def _multiply_block(
-    key: bfv.PublicKey, weights: Shared, first: int, keep: bool, x: Shared, columns: np.ndarray
+    key: bfv.PublicKey, weights: Shared, first: int, x: Shared, columns: np.ndarray
 ) -> tuple[bytes, np.ndarray]:
     params, scheme = key.params, bfv.scheme(key.params)
     total = products.ProductSum(params)
     for index, picked in enumerate(columns, first):
         plaintext = products.to_ntt(params, scheme.slots(x.array()[picked]))
-        total.add(steps.stored_ntt(params, weights, index, keep), plaintext)
+        total.add(weights.row(index), plaintext)
     return steps.masked_slots(key, total.finish())
 
 
@@ -85,7 +85,7 @@ class InsRating(RatingHalf):
 
         depths = [block.depth for block in self._blocks]
         self._firsts = np.cumsum([0, *depths])
-        store, self._keep = steps.ciphertext_store(self._pool, self.terms, params, sum(depths))
+        store = steps.ciphertext_store(self._pool, self.terms, params, sum(depths))
         self.resources.enter_context(store)
         messages = (
             (params, payload)
@@ -105,7 +105,7 @@ class InsRating(RatingHalf):
             shared = store.publish()
             # Padding meets a weight of zero, so any user's row will do there.
             tasks = (
-                (self._key, self._weights, first, self._keep, shared, b.gather(self._columns))
+                (self._key, self._weights, first, shared, b.gather(self._columns))
                 for b, first in zip(self._blocks, self._firsts.tolist(), strict=False)
             )
             replies = self._pool.map(_multiply_block, tasks)
@@ -146,13 +146,13 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
     weights = sum(block.depth for block in blocks)
     sent = locations.locations_size(terms.users, int(offsets[-1])) + params.public_key_size
     setup = Work(0, sent + weights * params.seeded_size(), {steps.upload(params, True): weights})
-    operations: dict = {
+    operations: dict[Operation, float] = {
         steps.transform(params): weights,
         steps.product(params): weights,
         steps.reply(params): len(blocks),
     }
     epoch = Work(len(blocks) * params.reply_size(SLOT_DEGREE), 0, operations)
-    return Counts(setup, epoch, steps.store_bytes(terms, params, weights))
+    return Counts(setup, epoch, steps.memory_for(terms, weights * params.ciphertext_bytes))
 
 
 PROTOCOL = Protocol(InsRating, InsSocial, count, shows_locations=True)

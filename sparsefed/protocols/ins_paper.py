@@ -140,7 +140,7 @@ class InsPaperRating(RatingHalf):
             for row, window in message:
                 counts[row] = len(window.link_spans)
         self._firsts, total = np.cumsum(counts) - counts, int(counts.sum())
-        on_disk = total * size > self.terms.buffer_bytes * steps.STORE_SHARE
+        on_disk = not steps.memory_for(self.terms, total * size)
         store = self.resources.enter_context(self.pool.store((total, size), np.uint8, on_disk))
         for message in progress.track(self._messages, "Receiving weights", len(self._messages)):
             payload = self.channel.recv("weights", size * sum(counts[row] for row, _ in message))
@@ -260,7 +260,7 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
     }
     once, each = diagonal.count(diagonal.params(terms), *terms.shape)
     epoch = Work(sum(replies) + values_size(terms.users, 2), 0, operations) + each
-    return Counts(setup + once, epoch, stored if stored <= terms.buffer_bytes else 0)
+    return Counts(setup + once, epoch, steps.memory_for(terms, stored))
 
 
 PROTOCOL = Protocol(InsPaperRating, InsPaperSocial, count, shows_locations=True)

@@ -4,7 +4,7 @@ Once:    rating → social   a public key
 Epoch:   rating → social   π2 of each factor of X, a window of users at a time, encrypted
          social → rating   the products with π1 of every window of L, masked and made safe
 
-Every window of L is multiplied, empty or not, so even the running time shows nothing of it.
+Every window of L is multiplied, empty or not.
 """
 
 import math
@@ -38,11 +38,11 @@ class Windows:
 
 
 def _windows(terms: Terms) -> Windows:
-    """The smallest degree that is secure. One row of coefficients stays free; see below."""
+    """The smallest degree that is secure."""
     for degree in DEGREES:
-        side = min(terms.users, (math.isqrt(4 * degree + 1) - 1) // 2)
+        side = min(terms.users, math.isqrt(degree))
         count = ceil_div(terms.users, side)
-        gain = side * terms.max_row_sum + count
+        gain = side * terms.max_row_sum
         needed = bfv_params.needed_bits(degree, terms.ring_bits, gain)
         if bfv_params.prime_sizes(degree, needed, 0, carrier=True):
             break
@@ -50,7 +50,7 @@ def _windows(terms: Terms) -> Windows:
 
 
 def _multiply_rows(
-    key: bfv.PublicKey, windows: Windows, inputs: Shared, keep: bool, rows: sparse.csr_array
+    key: bfv.PublicKey, windows: Windows, inputs: Shared, rows: sparse.csr_array
 ) -> tuple[bytes, np.ndarray]:
     params, scheme, side = key.params, bfv.scheme(key.params), windows.side
     dense = np.zeros((side, windows.count * side), np.int64)
@@ -58,11 +58,10 @@ def _multiply_rows(
     factors = inputs.shape[0] // windows.count
     totals = [products.ProductSum(params) for _ in range(factors)]
     for number, block in enumerate(np.hsplit(dense, windows.count)):
-        # SEAL refuses a zero plaintext. A 1 past the window reaches no result coefficient.
-        packed = np.append(coefficient_packing.pack_matrix(block), 1)
+        packed = coefficient_packing.pack_matrix(block)
         plaintext = products.to_ntt(params, scheme.polynomial(packed))
         for index, total in enumerate(totals, number * factors):
-            total.add(steps.stored_ntt(params, inputs, index, keep), plaintext)
+            total.add(inputs.row(index), plaintext)
     replies = [steps.masked_coefficients(key, t.finish(), windows.positions) for t in totals]
     return b"".join(reply for reply, _ in replies), np.stack([mask for _, mask in replies], axis=1)
 
@@ -103,15 +102,14 @@ class NospaSocial(SocialHalf):
     def _multiply(self) -> np.ndarray:
         windows, params = self._windows, self._windows.params
         pool, count = self.pool.sized_for(windows.count), windows.count * self.terms.factors
-        store, keep = steps.ciphertext_store(pool, self.terms, params, count)
         masks = []
-        with store:
+        with steps.ciphertext_store(pool, self.terms, params, count) as store:
             fresh = steps.receive_fresh(self.channel, "x", params, count)
             for expanded in pool.map(products.expand_all_to_ntt, ((params, p) for p in fresh)):
                 store.append(expanded)
             inputs = store.publish()
             tasks = (
-                (self._key, windows, inputs, keep, self.matrix[span.start : span.stop])
+                (self._key, windows, inputs, self.matrix[span.start : span.stop])
                 for span in spans(self.terms.users, windows.side)
             )
             for payload, mask in pool.map(_multiply_rows, tasks):
@@ -132,7 +130,8 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
     epoch = Work(
         vectors * params.seeded_size(), vectors * params.reply_size(windows.side), operations
     )
-    return Counts(Work(params.public_key_size), epoch, steps.store_bytes(terms, params, vectors))
+    stored = steps.memory_for(terms, vectors * params.ciphertext_bytes)
+    return Counts(Work(params.public_key_size), epoch, stored)
 
 
 PROTOCOL = Protocol(NospaRating, NospaSocial, count)

@@ -96,6 +96,17 @@ def test_slots_multiply_one_by_one():
     assert opened.tolist() == expected.tolist()
 
 
+def test_a_long_sum_of_the_largest_residues_does_not_overflow():
+    params = bfv_params.coefficient_params(8192, 45, 2**88)
+    assert {prime.bit_length() for prime in params.primes} == {60}
+    minus_one = np.repeat(np.array(params.primes, np.uint64)[:, None] - 1, params.degree, axis=1)
+    total = products.ProductSum(params)
+    for _ in range(600):
+        total.add(np.stack([minus_one] * 2), minus_one)
+    residues = total.finish()
+    assert (residues[:, :, 0] == 600).all() and not residues[:, :, 1:].any()
+
+
 @settings(max_examples=20)
 @given(st.integers(0, 2**32), st.binary(min_size=1, max_size=16), st.integers(-1, 1))
 def test_damaged_bytes_are_refused_or_are_just_another_ciphertext(keys, at, junk, growth):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from sparsefed.compute import store
 from sparsefed.crypto import ring
 from sparsefed.errors import PeerError
-from sparsefed.protocols import bfv_steps, diagonal, ins_paper
+from sparsefed.protocols import diagonal, ins_paper
 from tests.support.bfv import record_keys, reply_noise
 from tests.support.protocols import check_exact, make_terms, random_matrix, random_values, run
 
@@ -58,17 +59,10 @@ def test_the_diagonal_crosses_a_block_boundary(users):
 
 @pytest.mark.parametrize("variant", ["ins", "ins-paper", "nospa"])
 def test_ciphertexts_past_the_memory_limit_are_read_from_disk(monkeypatch, variant):
-    from sparsefed.compute import store
-
     places, make = [], store._nameless_file
     monkeypatch.setattr(store, "_nameless_file", lambda disk: places.append(disk) or make(disk))
     check_exact(make_terms(variant, 6, 3, epochs=2, buffer_bytes=10_000), random_matrix(6, 0.8))
     assert places[0] is True
-
-
-def test_workers_keep_ciphertexts_only_where_there_is_room():
-    terms = make_terms("ins", 2, 2, buffer_bytes=1000)
-    assert [bfv_steps._copies(terms, size, 2) for size in (200, 300, 900)] == [3, 1, 0]
 
 
 def test_a_column_outside_the_matrix_is_refused():

@@ -26,14 +26,14 @@ BY_PIR = {"sen-pir", "sen-paper-pir", "s3rec-sen"}
 SECURE = [variant for variant in VARIANTS if variant != "plain"]
 HIDING = [v for v in SECURE if v not in ("ins", "ins-paper", "s3rec-ins")]
 
-# Users and factors on either side of each packing boundary: 8,192 slots, windows of 63 and 90,
+# Users and factors on either side of each packing boundary: 8,192 slots, windows of 64,
 # and the 6 slots (2 to a CRT plaintext) that a test key holds. Epoch boundaries: test_prepared.
 BOUNDARIES = {
     "plain": [(1, 1)],
     "prepared": [(4, 1024), (5, 1024), (3, 1365), (3, 1366)],
     "ins": [(8, 1024), (9, 1024), (128, 1), (129, 1), (130, 64)],
     "ins-paper": [(9, 1024), (10, 1024), (3, 1)],
-    "nospa": [(62, 1), (63, 2), (64, 1), (127, 1)],
+    "nospa": [(63, 1), (64, 2), (65, 1), (129, 1)],
     "sen": [(2, 5), (2, 6), (2, 7), (2, 13)],
     "sen-pir": [(2, 6), (2, 7)],
     "sen-paper": [(users, 2) for users in range(1, 8)],

@@ -1,7 +1,7 @@
 """Sums of ciphertext-plaintext products.
 
 SEAL takes both to NTT form, where a product is point by point. The sum is kept in 128 bits and
-reduced once. That is twice as fast as a SEAL call for each term, works straight on a shared
+reduced once. That is several times faster than a SEAL call for each term, works straight on a shared
 store, and takes a zero plaintext, which SEAL refuses.
 """
 

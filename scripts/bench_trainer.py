@@ -51,7 +51,7 @@ PEERS: dict[str, dict[str, tuple[str, dict[str, list[float]]]]] = {
             {
                 "learning_rate": [0.01, 0.05],
                 "lambda_reg": [0.003, 0.01, 0.03],
-                "max_iter": [300, 1000],
+                "max_iter": [300, 1000, 3000],
             },
         )
     },

@@ -101,11 +101,14 @@ class Comparison:
         )
         if len(social.values(metric)) < 2:
             return f"One seed cannot tell whether the graph helped: {figures}."
-        if not _beats(social, self[SHUFFLED], metric):
-            return f"The graph did not measurably help: {figures}."
-        if not all(_beats(social, control, metric) for control in controls):
+        rivals = [self[SHUFFLED], *controls]
+        if all(_beats(social, rival, metric) for rival in rivals):
+            return f"The graph helped: {figures}."
+        if all(_leads(social, rival, metric) for rival in rivals):
+            return f"The graph may have helped, but the seeds vary too much to tell: {figures}."
+        if _beats(social, self[SHUFFLED], metric):
             return f"The graph carries a signal, but did not measurably help: {figures}."
-        return f"The graph helped: {figures}."
+        return f"The graph did not measurably help: {figures}."
 
     def as_dict(self) -> dict[str, Any]:
         rows = [
@@ -134,9 +137,14 @@ def _direction(metric: str) -> int:
     return -1 if metric.endswith(("rmse", "mae")) else 1
 
 
-def _beats(row: Row, control: Row, metric: str) -> bool:
+def _leads(row: Row, rival: Row, metric: str) -> bool:
+    gain = _direction(metric) * (row.mean(metric) - rival.mean(metric))
+    return gain > LEAST_GAIN * rival.mean(metric)
+
+
+def _beats(row: Row, rival: Row, metric: str) -> bool:
     from scipy.special import stdtrit
 
-    gains = _direction(metric) * (row.values(metric) - control.values(metric))
+    gains = _direction(metric) * (row.values(metric) - rival.values(metric))
     doubt = stdtrit(len(gains) - 1, CONFIDENCE) * gains.std(ddof=1) / np.sqrt(len(gains))
-    return bool(gains.mean() > max(doubt, LEAST_GAIN * control.mean(metric)))
+    return _leads(row, rival, metric) and bool(gains.mean() > doubt)

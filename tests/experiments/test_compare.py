@@ -143,7 +143,7 @@ def test_the_search_steps_away_from_divergence_or_says_why_it_cannot(tmp_path):
         ([0.8, 0.9, 1.0], [0.9, 1.0, 1.1], [0.85, 0.95, 1.04], "The graph helped"),
         ([0.8, 0.9, 1.0], [0.9, 1.0, 1.1], [0.7, 0.8, 0.9], "The graph carries a signal, but"),
         ([0.8, 0.9, 1.0], [0.8, 0.9, 1.0], [0.9, 1.0, 1.1], "The graph did not"),
-        ([0.8, 0.9, 1.0], [1.0, 0.8, 1.1], [0.9, 1.0, 1.1], "The graph did not"),  # by chance
+        ([0.8, 0.9, 1.0], [1.0, 0.8, 1.1], [0.9, 1.0, 1.1], "The graph may have"),
         ([1.0, 1.0, 1.0], [1.0001] * 3, [1.1] * 3, "The graph did not"),  # sure, but tiny
         ([0.5], [1.0], [1.0], "One seed cannot tell"),
     ],

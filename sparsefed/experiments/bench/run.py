@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from scipy import sparse
 
 from sparsefed.compute import memory
+from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError
 from sparsefed.experiments import formats
@@ -17,7 +18,9 @@ from sparsefed.experiments.bench.measure import measure, unit_seconds
 from sparsefed.experiments.bench.report import Network, Row
 from sparsefed.experiments.run_folder import open_report_folder
 from sparsefed.experiments.tracking import start_run
-from sparsefed.party.encoding import Encoding
+from sparsefed.party.agreement import terms_for
+from sparsefed.party.messages import Job
+from sparsefed.party.products import encoding_for
 from sparsefed.protocols.base import Terms
 from sparsefed.protocols.cost import forecast
 from sparsefed.protocols.registry import MODULES
@@ -59,32 +62,28 @@ class Entry:
 
 
 def make_terms(config: Config, entry: Entry, users: int) -> Terms:
-    encoding, factors = _encoding(config), config.model.factors
-    protocol = config.protocol
-    return Terms(
-        name=entry.name,
-        users=users,
+    """The terms that two parties with this config would agree on for the social term."""
+    factors = config.model.factors
+    room = min(memory.buffer_bytes(config.compute, r, users, factors) for r in memory.PROCESS_BYTES)
+    job = Job(
+        product="laplacian",
         factors=factors,
-        epochs=entry.epochs,
-        max_value=encoding.value_bound,
-        max_row_sum=encoding.row_bound(users),
-        layout=entry.layout,
-        retrieval=entry.retrieval,
-        max_queries=protocol.max_queries,
-        paillier_bits=protocol.insecure_test_paillier_bits or protocol.paillier_bits,
-        buffer_bytes=min(
-            memory.buffer_bytes(config.compute, role, users, factors)
-            for role in memory.PROCESS_BYTES
-        ),
+        epochs=1,
+        may_stop_early=False,
+        share=1.0,
+        buffer_bytes=room,
     )
+    chosen = {name: getattr(entry, name) for name in ("name", "layout", "retrieval", "epochs")}
+    return replace(terms_for(_exact(config), users, job, room, None), **chosen)
 
 
-def _encoding(config: Config) -> Encoding:
-    return Encoding(config.limits, config.model.symmetrize, "laplacian")
+def _exact(config: Config) -> Config:
+    """The benchmark measures the social term, which only an exact release opens."""
+    return load_config(config, {"privacy.release": "exact"})
 
 
 def laplacian(config: Config, links: sparse.csr_matrix) -> sparse.csr_array:
-    return sparse.csr_array(_encoding(config).matrix(links))
+    return sparse.csr_array(encoding_for(_exact(config), "laplacian").matrix(links))
 
 
 def run_entry(

@@ -1,12 +1,17 @@
 """The best that we know how to make of a private release."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 FALSE_ALARM_RATE = 0.01
+BEAM_WIDTH = 8  # the likeliest lists of each length that are followed further
+MAX_NAMED = 6  # a release has too few columns to single out a longer list
 _TINY = 1e-12
 
 
@@ -22,64 +27,82 @@ class NoisyView:
 
 
 def recover_noisy(view: NoisyView, users: np.ndarray) -> list[set[int]]:
-    """Name each user's likeliest friends, one at a time, and always at least one.
+    """Name each user's likeliest list of friends, even where none is likely.
 
-    Noise leaves no exact answer to find. So a candidate is weighed by how well it explains the
-    user's sum, with the friends not yet named taken as random; by how well the user explains the
-    candidate's sum; and by how many friends the candidate seems to have.
+    Noise leaves no exact answer to find, so this is a beam search for the most probable
+    list. A candidate is weighed by how well it explains the user's sum, by
+    how well the user explains the candidate's sum, and by how many friends it seems to have.
     """
     guesser = _Guesser(view)
     return [guesser.friends(user) for user in users.tolist()]
 
 
+class _Guess(NamedTuple):
+    named: frozenset[int]
+    remainder: np.ndarray
+    prior: float
+    score: float
+
+
+_score = attrgetter("score")
+
+
 class _Guesser:
     def __init__(self, view: NoisyView) -> None:
         self._view = view
-        self._weights = (1.0, 0.5) if view.symmetric else (1.0,)
-        self._used = view.inputs.any(axis=1)
-        used = view.inputs[self._used]
-        mean = used.mean(axis=0) if len(used) else np.zeros(used.shape[1])
-        # The direction in which all inputs are alike counts a user's friends.
-        counter = np.linalg.lstsq(used, np.ones(len(used)))[0]
-        self._degrees = (view.sums @ counter).clip(min(self._weights), len(view.sums))
-        self._centred = np.where(self._used[:, None], view.inputs - mean, 0)
-        self._lengths = (self._centred**2).sum(axis=1)
-        self._spread = self._lengths.sum() / max(used.size, 1)
-        self._excess = view.sums - self._degrees[:, None] * mean
+        self._weights = np.array([[1.0], [0.5]] if view.symmetric else [[1.0]])
+        self._width = view.inputs.shape[1]
+        self._variance = view.noise_std**2 + _TINY
+        self._input_squares = (view.inputs**2).sum(axis=1)
+        self._sum_squares = (view.sums**2).sum(axis=1)
+        # A long sum means many friends, as far as its length stands out from that of noise.
+        degrees = np.ones(len(view.sums))
+        if view.symmetric:
+            doubt = self._variance * math.sqrt(2 * self._width)
+            degrees = (self._sum_squares - self._width * self._variance).clip(max(doubt, 1))
+        # A user whose input is zero is in no sum, so there is no evidence to name it on.
+        self._prior = np.where(self._input_squares > 0, np.log(degrees / degrees.sum()), -np.inf)
 
     def friends(self, user: int) -> set[int]:
-        priors = [self._prior(user, weight) for weight in self._weights]
-        residual, left = self._excess[user], self._degrees[user]
-        named: list[int] = []
-        while left > min(self._weights) / 2 and len(named) < len(self._used) - 1:
-            fits = self._centred @ residual
-            scores = np.array([
-                prior + self._log_likelihood(residual, fits, weight, left - weight)
-                for prior, weight in zip(priors, self._weights, strict=True)
-            ])  # fmt: skip
-            scores[:, [user, *named]] = -np.inf
-            choice, friend = np.unravel_index(scores.argmax(), scores.shape)
-            named.append(int(friend))
-            residual = residual - self._weights[choice] * self._centred[friend]
-            left -= self._weights[choice]
-        return set(named)
+        priors = self._priors(user)
+        priors[:, user] = -np.inf
+        beam, seen = [_Guess(frozenset(), self._view.sums[user], 0.0, -np.inf)], []
+        for _ in range(MAX_NAMED):
+            longer = (guess for shorter in beam for guess in self._extended(shorter, priors))
+            distinct = {guess.named: guess for guess in sorted(longer, key=_score)}
+            beam = sorted(distinct.values(), key=_score)[-BEAM_WIDTH:]
+            seen += beam
+        return set(max(seen, key=_score).named) if seen else set()
 
-    def _variance(self, unnamed: float | np.ndarray) -> np.ndarray:
-        return self._view.noise_std**2 + np.maximum(unnamed, 0) * self._spread + _TINY
+    def _extended(self, guess: _Guess, priors: np.ndarray) -> Iterator[_Guess]:
+        """The likeliest lists that are one friend longer."""
+        inputs, weights, rest = self._view.inputs, self._weights, guess.remainder
+        squares = rest @ rest - 2 * weights * (inputs @ rest) + weights**2 * self._input_squares
+        scores = guess.prior + priors + self._log_likelihood(squares)
+        scores[:, list(guess.named)] = -np.inf
+        best = np.argpartition(-scores.ravel(), min(BEAM_WIDTH, scores.size - 1))[:BEAM_WIDTH]
+        for weight, friend in zip(*np.unravel_index(best, scores.shape), strict=True):
+            if scores[weight, friend] > -np.inf:
+                yield _Guess(
+                    guess.named | {int(friend)},
+                    rest - weights[weight] * inputs[friend],
+                    guess.prior + priors[weight, friend],
+                    scores[weight, friend],
+                )
 
-    def _log_likelihood(
-        self, residual: np.ndarray, fits: np.ndarray, weight: float, unnamed: float
-    ) -> np.ndarray:
-        variance = self._variance(unnamed)
-        misfit = residual @ residual - 2 * weight * fits + weight**2 * self._lengths
-        return -misfit / (2 * variance) - len(residual) / 2 * np.log(variance)
+    def _priors(self, user: int) -> np.ndarray:
+        """For each weight and each candidate, all the evidence but the user's own sum."""
+        view, weights = self._view, self._weights
+        if not view.symmetric:
+            return self._prior[None].copy()
+        left = self._sum_squares - 2 * weights * (view.sums @ view.inputs[user])
+        with_user = self._log_likelihood(left + weights**2 * self._input_squares[user])
+        return self._prior + with_user - self._log_likelihood(self._sum_squares)
 
-    def _prior(self, user: int, weight: float) -> np.ndarray:
-        prior = np.where(self._used, 0.0, -np.inf)  # the others add nothing to any sum
-        if not self._view.symmetric:
-            return prior
-        evidence = 2 * weight * self._excess @ self._centred[user] - weight**2 * self._lengths[user]
-        return prior + np.log(self._degrees) + evidence / (2 * self._variance(self._degrees))
+    def _log_likelihood(self, squares: np.ndarray) -> np.ndarray:
+        """Of a remainder with this squared length. Friends not yet named count as more noise."""
+        variance = np.maximum(squares / self._width, self._variance)
+        return -(squares / variance + self._width * np.log(variance)) / 2
 
 
 def tell_links(

@@ -1,15 +1,22 @@
 """The ``sparsefed`` command. Its modules import heavy libraries late, so help is instant."""
 
 from collections.abc import Sequence
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
 from sparsefed import __version__
+from sparsefed.cli import data
+from sparsefed.cli.audit import audit
+from sparsefed.cli.bench import bench
+from sparsefed.cli.compare import compare
+from sparsefed.cli.predict import predict, recommend
 from sparsefed.cli.reporting import reporting
+from sparsefed.cli.serve import certs, serve
+from sparsefed.cli.train import train
+from sparsefed.cli.tune import tune
+from sparsefed.cli.ui import sync, ui
 
 
 class _ReportingGroup(TyperGroup):
@@ -47,15 +54,9 @@ def _options(
     """
 
 
-for _module, _name in [
-    ("train", "train"), ("compare", "compare"), ("tune", "tune"), ("serve", "serve"),
-    ("serve", "certs"), ("predict", "predict"), ("predict", "recommend"), ("audit", "audit"),
-    ("bench", "bench"), ("ui", "ui"), ("ui", "sync"),
-]:  # fmt: skip
-    if find_spec(f"sparsefed.cli.{_module}"):
-        app.command()(getattr(import_module(f"sparsefed.cli.{_module}"), _name))
-if find_spec("sparsefed.cli.data"):
-    app.add_typer(import_module("sparsefed.cli.data").app, name="data")
+for command in (train, compare, tune, serve, certs, predict, recommend, audit, bench, ui, sync):
+    app.command()(command)
+app.add_typer(data.app, name="data")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -16,6 +16,8 @@ _LOCAL = ("sqlite:", "file:")
 def public_uri(uri: str) -> str:
     """Return the URI without its user, password and query, any of which may be a token."""
     if not uri.startswith(_LOCAL):
+        if "@" in uri.partition("?")[2]:  # the secret may be on either side of the "?"
+            return uri.partition("://")[0] + "://" + HIDDEN
         uri = _USER_INFO.sub(HIDDEN, uri)
     return _QUERY.sub(HIDDEN, uri)
 

@@ -8,11 +8,11 @@ import logging
 import secrets
 import shlex
 import shutil
-import tempfile
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from sparsefed import __version__
@@ -134,8 +134,8 @@ def _running(run: Run, name: str, parent: str | None) -> Iterator[None]:
 def _journal(
     tracking: TrackingConfig, folder: Path | None
 ) -> Iterator[tuple[Journal, Courier | None]]:
-    with tempfile.TemporaryDirectory(prefix="sparsefed-journal-") as scratch:
-        journal = Journal(folder or Path(scratch))
+    with nullcontext(folder) if folder else TemporaryDirectory(prefix="sparsefed-") as place:
+        journal = Journal(Path(place))
         courier = start_courier(journal, tracking)
         try:
             yield journal, courier

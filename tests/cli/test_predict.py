@@ -1,0 +1,89 @@
+import csv
+import io
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from sparsefed import load_model, train
+from tests.support.runs import ITEMS, command, small_config, small_frames
+
+ODD_IDS = {"u0": "007", "u1": "NA", "u2": "=1+1", "u3": 'Zoë, "Z"', "u4": "a;=b", "i0": "@SUM(A1)"}
+
+
+@pytest.fixture(scope="module")
+def ratings():
+    return small_frames()[0].replace(ODD_IDS)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory, ratings):
+    folder = tmp_path_factory.mktemp("predict")
+    return train(small_config(folder, {"model.kind": "mf"}), folder / "run", ratings=ratings).folder
+
+
+def rows(ran):
+    assert ran.exit_code == 0, ran.stderr
+    return list(csv.reader(io.StringIO(ran.stdout)))
+
+
+def test_predictions_keep_the_order_the_repeats_and_the_ids(run, tmp_path):
+    users = ["u9", "007", "NA", 'Zoë, "Z"', "stranger", "u9"]
+    items = ["i1", "i2", "i3", "new item", "i1", "i1"]
+    pd.DataFrame({"user": users, "item": items}).to_csv(tmp_path / "pairs.csv", index=False)
+    ran = command("predict", run, tmp_path / "pairs.csv")
+    header, *body = rows(ran)
+    assert header == ["user", "item", "prediction"]
+    assert [row[:2] for row in body] == [list(pair) for pair in zip(users, items, strict=True)]
+    expected = load_model(run).predict(users, items)
+    assert [float(row[2]) for row in body] == pytest.approx(expected, abs=1e-6)
+    assert "1 of 6 pairs name an unknown user" in ran.stderr
+    assert "1 of 6 pairs name an unknown item" in ran.stderr
+
+
+def test_no_id_becomes_a_formula(run, tmp_path):
+    (tmp_path / "pairs.csv").write_text('user,item\n=1+1,@SUM(A1)\n"a;=b",i1\n')
+    ran = command("predict", run, tmp_path / "pairs.csv")
+    assert rows(ran)[1][:2] == ["'=1+1", "'@SUM(A1)"]
+    assert '\n"a;=b",' in ran.stdout
+    assert "unknown" not in ran.stderr
+
+
+def test_columns_can_be_named(run, tmp_path):
+    (tmp_path / "pairs.csv").write_text("what,note,who\ni1,x,u9\n")
+    ran = command("predict", run, tmp_path / "pairs.csv", "--columns", "{user: who, item: what}")
+    assert rows(ran)[1][:2] == ["u9", "i1"]
+
+
+def test_recommendations_are_ranked_and_unseen(run, ratings):
+    header, *body = rows(command("recommend", run, "--user", "007", "-n", ITEMS))
+    seen = set(ratings.item[ratings.user == "007"])
+    assert header == ["user", "rank", "item", "score"]
+    assert [row[:2] for row in body] == [
+        ["007", str(rank + 1)] for rank in range(ITEMS - len(seen))
+    ]
+    assert not seen & {row[2].lstrip("'") for row in body}
+    scores = [float(row[3]) for row in body]
+    assert scores == sorted(scores, reverse=True)
+
+
+def test_a_file_of_users_and_the_stated_fallback(run, tmp_path):
+    (tmp_path / "users.txt").write_text("u9\nstranger\n")
+    ran = command("recommend", run, "--users", tmp_path / "users.txt", "-n", 2)
+    assert [row[0] for row in rows(ran)[1:]] == ["u9", "u9", "stranger", "stranger"]
+    assert "1 of 2 users" in ran.stderr
+    assert "popular" in ran.stderr
+
+
+def test_a_closed_pipe_is_quiet(run):
+    reader, writer = os.pipe()
+    os.close(reader)
+    ran = subprocess.run(
+        [sys.executable, "-m", "sparsefed", "recommend", run, "--user", "u9"],
+        stdout=writer,
+        stderr=subprocess.PIPE,
+    )
+    os.close(writer)
+    assert (ran.returncode, ran.stderr) == (141, b"")

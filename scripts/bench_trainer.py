@@ -170,7 +170,12 @@ def main() -> None:
     parser.add_argument("--peers", metavar="PYTHON", help="a Python with Surprise and Cornac")
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--random-ratings", type=int, metavar="N", help="only time epochs, on N")
+    parser.add_argument(
+        "--grid", type=json.loads, default={}, metavar="JSON", help="replaces values in the grids"
+    )
     arguments = parser.parse_args()
+    for _, grid in itertools.chain.from_iterable(peers.values() for peers in PEERS.values()):
+        grid.update({name: values for name, values in arguments.grid.items() if name in grid})
     torch.set_num_threads(1)
     threadpool_limits(1)
     config = load_config(arguments.config, arguments.overrides)

@@ -47,7 +47,7 @@ class Objective(ABC):
         self.unit = 1.0
         self._active = self.has_history[:, None].float()
         bias = [config.user_bias_penalty, config.item_bias_penalty] if config.biases else []
-        self._penalties = torch.tensor([config.beta] * config.factors + bias)
+        self._penalties = torch.tensor([config.beta] * config.factors + bias).float()
 
     def initial(self, seed: int) -> Tables:
         """Seeded starting values."""
@@ -156,7 +156,7 @@ class ImplicitObjective(Objective):
         of all that user's untouched items. It rises with NDCG, and costs no ranking.
         """
         users, items = tables
-        ones = torch.ones(len(items), 1)
+        ones = items.new_ones(len(items), 1)
         untouched = (users @ (items.T @ items) * users).sum(dim=1)
         untouched -= self.train.sum_by_user(dots.square(), ones)[:, 0]
         loss = (1 - dots).square_().sum()
@@ -164,13 +164,13 @@ class ImplicitObjective(Objective):
         figures = {"train_loss": float(loss) / len(dots)}
         if self._judged.any():
             held = self.validation.sum_by_user(self.validation.dots(users, items), ones)[:, 0]
-            spread = (untouched / len(items)).clamp_(min=torch.finfo().tiny).sqrt_()
+            spread = (untouched / len(items)).clamp_(min=torch.finfo(users.dtype).tiny).sqrt_()
             margins = held / self.validation.user_counts / spread
             figures[self.watched] = float(margins[self._judged].mean())
         return figures
 
     def untrained_item(self, items: Tensor) -> Tensor:
-        return torch.zeros(items.shape[1])
+        return items.new_zeros(items.shape[1])
 
     def _data_gradients(self, tables: Tables, dots: Tensor) -> Tables:
         weight = self.config.unobserved_weight

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from sparsefed import SoRecTrainer, TrainingError
 from sparsefed.model.metrics import evaluate, has_history
@@ -83,6 +84,15 @@ def test_plain_mf_never_looks_for_a_social_party(tmp_path):
     (tmp_path / "links.csv").unlink()
     trainer = SoRecTrainer(settings(keys))
     np.testing.assert_equal(trainer.fit().personal, has_history(trainer.dataset))
+
+
+def test_the_callers_default_dtype_changes_nothing():
+    expected = parameters(world(IMPLICIT).fit())
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert parameters(world(IMPLICIT).fit()) == expected
+    finally:
+        torch.set_default_dtype(torch.float32)
 
 
 def test_the_seed_alone_decides_the_model():

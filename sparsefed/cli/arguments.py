@@ -16,7 +16,7 @@ ConfigArgument = Annotated[
 Overrides = Annotated[
     list[str] | None,
     typer.Argument(
-        metavar="[KEY=VALUE]...",
+        metavar="KEY=VALUE",
         help="Config keys to override, such as model.factors=10. Values are read as YAML.",
         show_default=False,
     ),

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 # A checkpoint is due once the work since the last one has taken this many times as long as
 # writing it did, so checkpoints cost at most 5% at any size and on any disk.
 WORK_PER_CHECKPOINT = 20
+EPOCH_COSTS = ("seconds", "secure_seconds", "sent_bytes", "received_bytes")
 LOG_SECONDS = 30.0  # between lines of progress, for a log that shows no bar
 
 
@@ -64,8 +65,8 @@ def run_epochs(
         with bar("Training", trainer.config.train.epochs - trainer.epoch) as advance:
             while not trainer.done:
                 figures = _step(trainer, meter)
-                if trainer.epoch > logged:
-                    run.metrics(figures, trainer.epoch)
+                if trainer.epoch > logged:  # the prefix keeps the curves together in the UI
+                    run.metrics({f"epoch_{k}": v for k, v in figures.items()}, trainer.epoch)
                 latest = Checkpoint(trainer.state(), (*latest.history, figures))
                 if time.monotonic() >= save_at:
                     save_at, saved = _save(latest, folder, meter), latest
@@ -83,8 +84,7 @@ def _step(trainer: "SoRecTrainer", meter: Meter) -> dict[str, float]:
     before = meter.totals()
     scores = trainer.step()
     after = meter.totals()
-    costs = ("seconds", "secure_seconds", "sent_bytes", "received_bytes")
-    return scores | {f"epoch_{name}": after[name] - before[name] for name in costs}
+    return scores | {name: after[name] - before[name] for name in EPOCH_COSTS}
 
 
 def _save(checkpoint: Checkpoint, folder: RunFolder, meter: Meter) -> float:
@@ -97,4 +97,4 @@ def _save(checkpoint: Checkpoint, folder: RunFolder, meter: Meter) -> float:
 
 
 def _scores(figures: dict[str, float]) -> str:
-    return ", ".join(f"{k} {v:.4f}" for k, v in figures.items() if not k.startswith("epoch_"))
+    return ", ".join(f"{k} {v:.4f}" for k, v in figures.items() if k not in EPOCH_COSTS)

@@ -57,9 +57,9 @@ def plot_curves(history: Mapping[str, Sequence[float]], path: Path) -> Path:
     scores = [name for name in history if name.startswith(("train_", "validation_"))]
     measures = dict.fromkeys(name.split("_", 1)[1] for name in scores)
     panels = {m: [name for name in scores if name.split("_", 1)[1] == m] for m in measures}
-    panels["seconds"] = ["epoch_seconds", "epoch_secure_seconds"]
-    if any(history["epoch_sent_bytes"]):
-        panels["bytes"] = ["epoch_sent_bytes", "epoch_received_bytes"]
+    panels["seconds"] = ["seconds", "secure_seconds"]
+    if any(history["sent_bytes"]):
+        panels["bytes"] = ["sent_bytes", "received_bytes"]
     figure, axes = new_figure(1, len(panels), squeeze=False)
     for panel, (unit, names) in zip(axes[0], panels.items(), strict=True):
         for name in names:

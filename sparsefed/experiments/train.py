@@ -197,9 +197,7 @@ class _Training:
         validation = evaluate(model, self.dataset, "validation")
         test = evaluate(model, self.dataset, "test")
         cost = {"epochs": end.epoch, **self.meter.save()}
-        # The plain validation names are taken by the curves, whose last point is not the best.
-        best = {f"best_{name}": value for name, value in validation.items()}
-        run.metrics({**test, **best, "best_epoch": best_epoch, **cost}, end.epoch)
+        run.metrics({**test, **validation, "best_epoch": best_epoch, **cost})
         run.params(self._sizes())
         result = Result(self.folder.path, self._sizes(), test | validation, cost, best_epoch, "")
         write_json(self.folder / RESULT, result.as_dict())

@@ -1,5 +1,6 @@
 """MLflow's own web server, on loopback, for as long as a block runs."""
 
+import json
 import os
 import signal
 import socket
@@ -9,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException
 from typing import IO
 
@@ -21,6 +23,7 @@ DEFAULT_PORT = 5000
 START_SECONDS = 180.0  # the server imports MLflow twice, which is slow on a cold, busy host
 STOP_SECONDS = 10.0
 POLL_SECONDS = 0.25
+_NEWEST_EXPERIMENT = "/api/2.0/mlflow/experiments/search?max_results=1"
 _QUIET_SERVER = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # else it starts ten workers
 
 
@@ -48,7 +51,7 @@ def serving_ui(uri: str, port: int | None) -> Iterator[tuple[str, subprocess.Pop
         )
         try:
             _wait_until_up(server, port, uri, output)
-            yield f"http://{LOOPBACK}:{port}", server
+            yield f"http://{LOOPBACK}:{port}{_page_of_runs(port)}", server
         finally:
             _stop(server)
 
@@ -63,7 +66,7 @@ def _free_port(wanted: int | None) -> int:
 def _wait_until_up(server: subprocess.Popen[bytes], port: int, uri: str, output: IO[bytes]) -> None:
     deadline = time.monotonic() + START_SECONDS
     while server.poll() is None and time.monotonic() < deadline:
-        if _answers(port):
+        if _get(port, "/health") is not None:
             return
         time.sleep(POLL_SECONDS)
     output.seek(0)
@@ -74,15 +77,23 @@ def _wait_until_up(server: subprocess.Popen[bytes], port: int, uri: str, output:
     )
 
 
-def _answers(port: int) -> bool:
-    connection = HTTPConnection(LOOPBACK, port, timeout=STOP_SECONDS)
+def _get(port: int, path: str) -> bytes | None:
+    connection = HTTPConnection(LOOPBACK, port, timeout=START_SECONDS)
     try:
-        connection.request("GET", "/health")
-        return connection.getresponse().status == 200
+        connection.request("GET", path)
+        reply = connection.getresponse()
+        return reply.read() if reply.status == HTTPStatus.OK else None
     except (OSError, HTTPException):
-        return False
+        return None
     finally:
         connection.close()
+
+
+def _page_of_runs(port: int) -> str:
+    """The runs of the newest experiment. MLflow's own first page is about language models."""
+    found = json.loads(_get(port, _NEWEST_EXPERIMENT) or "{}").get("experiments")
+    page = f"experiments/{found[0]['experiment_id']}/runs" if found else "experiments"
+    return f"/#/{page}?workflowType=machine_learning"
 
 
 def _stop(server: subprocess.Popen[bytes]) -> None:

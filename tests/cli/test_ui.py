@@ -21,7 +21,8 @@ def test_the_ui_serves_the_runs_on_loopback_and_stops_whole(tmp_path, monkeypatc
     arguments = [sys.executable, "-m", "sparsefed", "ui", "--port", str(port)]
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as ui:
         try:
-            address = ui.stdout.readline().strip()
+            address, _, page = ui.stdout.readline().partition("/#/")
+            assert page.startswith("experiments/1/runs")
             assert address == f"http://127.0.0.1:{port}"
             url = f"{address}/api/2.0/mlflow/runs/get?run_id={run_id}"
             with build_opener(ProxyHandler({})).open(url) as reply:

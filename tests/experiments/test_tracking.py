@@ -82,7 +82,7 @@ def test_a_training_logs_its_parameters_curves_costs_and_files(trained, client):
     assert run.info.status == "FINISHED"
     assert (run.data.params["model.factors"], run.data.params["users"]) == ("3", "40")
     costs = ("seconds", "secure_seconds", "sent_bytes", "received_bytes")
-    for name in ("train_rmse", "validation_rmse", *(f"epoch_{cost}" for cost in costs)):
+    for name in ("epoch_train_rmse", "epoch_validation_rmse", *(f"epoch_{cost}" for cost in costs)):
         assert steps(client, run_id, name) == [1, 2, 3, 4, 5, 6]
         assert run.data.metrics[name] > 0
     assert run.data.metrics["test_rmse"] == trained.metrics["test_rmse"]
@@ -139,7 +139,7 @@ def test_resumes_go_into_the_same_run(tmp_path, uri, client, monkeypatch):
     [run] = client.search_runs([experiment], "run_name = 'twice'")
     assert run.info.run_id == broken.info.run_id == result.mlflow_run_id
     assert run.info.status == "FINISHED"
-    assert steps(client, run.info.run_id, "train_rmse") == list(range(1, 10))
+    assert steps(client, run.info.run_id, "epoch_train_rmse") == list(range(1, 10))
     assert run.data.tags["resumed.train.epochs"] == "9"
     pairs = pd.DataFrame({"user": ["u3"], "item": ["i1"]})
     logged = load_pyfunc(uri, run.info.run_id, monkeypatch)
@@ -161,7 +161,7 @@ def test_a_broken_server_loses_nothing_and_leaks_nothing(tmp_path, broken_uri, u
     run_id = command("sync", out, "--uri", uri).stdout.strip()
     assert command("sync", out, "--uri", uri).stdout.strip() == run_id
     assert json.loads((out / "result.json").read_text())["mlflow_run_id"] == run_id
-    assert steps(client, run_id, "train_rmse") == [1, 2, 3, 4, 5, 6]
+    assert steps(client, run_id, "epoch_train_rmse") == [1, 2, 3, 4, 5, 6]
     assert len(client.get_run(run_id).outputs.model_outputs) == 1
     assert PASSWORD not in str(client.get_run(run_id).data.params)
 

@@ -53,6 +53,7 @@ def _play_rating(terms: Terms, channel: Channel, pool: Pool) -> dict[str, Any]:
     half.setup()
     channel.recv("ready")
     setup = _reading(half, start)
+    channel.send("start")  # only now, or the first epoch's messages would count as set-up
     checksums = [checksum(open_shares(channel, half.multiply(x), half.modulus)) for x in values]
     return {"setup": setup, "total": _reading(half, start), "checksums": checksums}
 
@@ -64,6 +65,7 @@ def _play_social(terms: Terms, matrix: sparse.csr_array, channel: Channel, pool:
     half = protocol.social(terms, matrix, channel, pool)
     half.setup()
     channel.send("ready")
+    channel.recv("start")
     for _ in range(terms.epochs):
         send_share(channel, half.multiply(), half.modulus)
 

@@ -15,7 +15,9 @@ _COMMUNITIES = 8
 _TASTES = 5  # the true number of factors
 _PERSONAL_TASTE = 0.3  # a user's distance from the community, whose own taste has length 1
 _RATING_NOISE = 0.4
-_PULL_OF_TASTE = 1.2  # on which items a user picks, beside a spread of 0.7 in their fame
+# What draws a user to an item: its subject above all, and less whether they will like it.
+_PULL_OF_SUBJECT = 1.5
+_PULL_OF_LIKING = 0.3
 # Most users have too few ratings to show their taste, so their friends have something to add.
 _QUIET_SHARE = 0.6
 _QUIET_RATINGS = (3, 8)
@@ -58,7 +60,7 @@ def _ratings(community: np.ndarray, random: np.random.Generator) -> sparse.csr_m
     centres -= centres.mean(axis=0)
     centres /= np.linalg.norm(centres, axis=1, keepdims=True)
     personal = random.normal(scale=_PERSONAL_TASTE / _TASTES**0.5, size=(users, _TASTES))
-    traits = random.normal(size=(_ITEMS, _TASTES))
+    traits, subjects = random.normal(size=(2, _ITEMS, _TASTES))
     quality = random.normal(3.0, 0.3, _ITEMS)
     fame = random.normal(0.0, 0.7, _ITEMS)
     counts = np.where(
@@ -70,8 +72,8 @@ def _ratings(community: np.ndarray, random: np.random.Generator) -> sparse.csr_m
     for taste, count in zip(centres[community] + personal, counts, strict=True):
         liking = traits @ taste
         # People pick what is famous and what suits them (Gumbel noise samples without repeats).
-        appeal = fame + _PULL_OF_TASTE * liking + random.gumbel(size=_ITEMS)
-        chosen = np.sort(np.argsort(-appeal)[:count])
+        appeal = fame + _PULL_OF_SUBJECT * subjects @ taste + _PULL_OF_LIKING * liking
+        chosen = np.sort(np.argsort(-appeal - random.gumbel(size=_ITEMS))[:count])
         opinion = (quality + liking)[chosen] + random.normal(0, _RATING_NOISE, count)
         items.append(chosen)
         stars.append(np.clip(np.round(opinion), 1, 5))

@@ -89,9 +89,10 @@ def _rank(rows: list[Row], dialect: Dialect, kind: Kind) -> tuple[float, ...]:
     return (
         share >= 0.5,
         header is not None,
+        header is not None and dialect.separator != SPACES,
         clean,
         clean and dialect.separator == b"\t",
-        _mostly([any(map(is_number, cells[2:3])) for cells in fitting]),
+        clean and _mostly([any(map(is_number, cells[2:3])) for cells in fitting]),
         share,
     )
 

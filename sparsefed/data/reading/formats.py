@@ -1,6 +1,7 @@
 """Telling a file's format by its content, and handing it to the right reader."""
 
 import re
+from itertools import islice
 
 from sparsefed.config.yaml_text import unicode_encoding
 from sparsefed.data.locate import Source
@@ -62,6 +63,7 @@ def _refuse_other_formats(name: str, head: bytes) -> None:
 
 def _read_text(opened: Opened, kind: Kind) -> Table:
     blocks = read_blocks(opened)
-    _, first = next(blocks, (1, b""))
+    # Two blocks, since a last line without a line end comes as a block of its own.
+    first = b"".join(block for _, block in islice(blocks, 2))
     read = read_records if holds_records(first) else read_delimited
     return read(opened.name, first, blocks, kind)

@@ -63,7 +63,7 @@ def find_named_header(rows: Sequence[Row], kind: Kind) -> int | None:
         if outdone and not _is_data(body[0], body[1:], kind):
             continue  # a title made of the same words as the header below it
         fits = not body or abs(usual_width(body) - len(row.cells)) <= 1
-        if (fits or _all_known(row.cells, kind)) and not _is_data(row, body, kind):
+        if (fits or _all_known(row.cells, kind)) and not _is_data(row, [*rows[:at], *body], kind):
             return None if _has_data_above(rows[:at], row, body, kind) else at
     return None
 
@@ -109,8 +109,7 @@ def _is_data(row: Row, body: Sequence[Row], kind: Kind) -> bool:
 
 
 def _resembles_ids(row: Row, body: Sequence[Row]) -> bool:
-    first = row.cells[0].strip()
-    return bool(first) and _shape(first) in set(map(_shape, _ids(body)))
+    return any(_shape(first) in set(map(_shape, _ids(body))) for first in _filled(row.cells)[:1])
 
 
 def _has_data_above(above: Sequence[Row], header: Row, body: Sequence[Row], kind: Kind) -> bool:
@@ -127,7 +126,7 @@ def _numeric_ids(body: Sequence[Row], kind: Kind) -> bool:
 
 def _count_titles(rows: Sequence[Row], kind: Kind, spaced: bool) -> int:
     """How many rows stand above a table that has no known header."""
-    width, titles = usual_width(rows), 0
+    width, titles = 1 if kind.value is None else usual_width(rows), 0
     for at, row in enumerate(rows[: min(_MAX_ROWS_ABOVE, len(rows) - 1)]):
         below = rows[at + 1 :]
         is_last = len(below) == 1
@@ -144,9 +143,9 @@ def _count_titles(rows: Sequence[Row], kind: Kind, spaced: bool) -> int:
             is_title = set_apart
         else:
             words = not any(map(is_number, row.cells[:2]))
-            if spaced and words and _numeric_ids(below, kind) and is_number(row.cells[-1]):
-                return at + 1
-            return at + 1 if spaced and words and set_apart else titles
+            named = any(roles.columns_named(role, row.cells, kind) for role in kind.ids)
+            unlike_data = set_apart or (_numeric_ids(below, kind) and not named)
+            return at + 1 if spaced and words and unlike_data else titles
         titles = at + 1 if is_title else titles
         if width == 1:
             break

@@ -20,7 +20,9 @@ log = logging.getLogger(__name__)
 _NOT_WESTERN = re.compile(
     r"[^\0-\x7f]{3}|[^\0-\x7fÀ-ÿŠŒŽšœžŸ‘’“”–—…€£°ªº®©™´·\xa0]|^[^A-Za-z]{2,}$"
 )
-_ROUNDED_BY_A_SPREADSHEET = r"^\d[.,]\d+E\+\d\d$"
+_ROUNDED_BY_A_SPREADSHEET = r"^\d([.,]\d+)?[Ee]\+\d\d$"
+# Among plain integers, these are probably a missing value or a number that was formatted.
+_ODD_AMONG_INTEGERS = r"(?i)^(-|n/?a|nan|null|none|\\N|\d{1,3}([,.\x{a0}]\d{3})+|[０-９]+)$"
 
 
 def read_ids(table: Table, role: str, encoding: str | None) -> IdColumn:
@@ -124,6 +126,12 @@ def _warn_of_lookalikes(name: str, role: str, texts: list[str]) -> None:
         log.warning(
             "%s: %s ids such as %s look rounded by a spreadsheet. Export that column as text.",
             *(name, role, rounded[0]),
+        )
+    odd = ids.filter(pc.match_substring_regex(ids, _ODD_AMONG_INTEGERS))
+    if len(odd) and 2 * pc.sum(pc.ascii_is_decimal(ids)).as_py() > len(ids):
+        log.warning(
+            "%s: '%s' is read as a %s id, since ids are text, though most are plain integers.",
+            *(name, shown(odd[0].as_py()), role),
         )
     folded = pc.utf8_lower(pc.utf8_normalize(ids, "NFKC"))
     folded = pc.replace_substring_regex(folded, r"\.0*$", "")

@@ -16,6 +16,8 @@ from sparsefed.data.reading.table import Row, Table, shown
 from sparsefed.errors import DataError
 
 _MATLAB_NUMBERS = ("double", "single", "sparse", "logical", "int", "uint")
+_OTHER_PARTYS_MATRIX = {"links": "rating", "ratings": "trustnetwork"}
+_EXACT_BELOW = 2**53  # past this, a 64-bit float skips integers
 
 
 def read_frame(frame: Any, name: str, kind: Kind) -> Table:
@@ -33,6 +35,12 @@ def read_frame(frame: Any, name: str, kind: Kind) -> Table:
         try:
             return pa.array(series, from_pandas=True)
         except (pa.ArrowException, OverflowError):  # mixed types, or integers past 64 bits
+            for row, cell in enumerate(series):
+                if isinstance(cell, float) and abs(cell) >= _EXACT_BELOW:
+                    raise DataError(
+                        f"{name}, row {row}: the id {cell} is a floating-point number, so it may "
+                        "have been rounded. Store the ids as text or as integers."
+                    ) from None
             cells = [None if pd.isna(cell) is True else _text(cell) for cell in series]
             return pa.array([cell and cell.encode(errors="replace") for cell in cells], pa.binary())
 
@@ -70,6 +78,7 @@ def read_matlab(opened: Opened, kind: Kind) -> Table:
     try:
         listed = matlab.whosmat(file)
         shapes = {name: (shape, of) for name, shape, of in listed if of.startswith(_MATLAB_NUMBERS)}
+        shapes.pop(_OTHER_PARTYS_MATRIX.get(kind.noun), None)
         variable = choose_member(list(shapes), opened, kind, "matrix")
         if shapes[variable][1] not in ("sparse", "logical"):
             opened.check_size(int(np.prod(shapes[variable][0], dtype=float)))
@@ -114,7 +123,7 @@ def _native(array: np.ndarray) -> pa.Array:
 
 def _text(cell: Any) -> str:
     """A whole number as an integer, if a float can hold it exactly."""
-    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < _EXACT_BELOW:
         return str(int(cell))
     return "" if cell is None else str(cell)
 

@@ -10,8 +10,9 @@ from typing import Any
 import pyarrow as pa
 
 from sparsefed.data.reading.fields import COMMENT
+from sparsefed.data.reading.header import find_named_header
 from sparsefed.data.reading.layout import SAMPLE_ROWS, find_layout
-from sparsefed.data.reading.roles import Kind
+from sparsefed.data.reading.roles import Kind, columns_named
 from sparsefed.data.reading.streams import Opened, choose_member
 from sparsefed.data.reading.table import Row, Table
 from sparsefed.data.reading.typed import damaged, seekable
@@ -28,13 +29,35 @@ def read_workbook(opened: Opened, kind: Kind) -> Table:
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions
             book = openpyxl.load_workbook(seekable(opened), read_only=True, data_only=True)
-            sheets = {s.title: s for s in book.worksheets if next(_rows(s), None)}
-            title = choose_member(list(sheets), opened, kind, "sheet")
+            sheets = {sheet.title: sheet for sheet in book.worksheets}
+            title = choose_member(_likely_sheets(sheets, opened, kind), opened, kind, "sheet")
             return _read_sheet(f"{opened.name}/{title}", _rows(sheets[title]), kind)
     except DataError:
         raise
     except Exception as error:  # openpyxl raises errors of many types on a damaged file
         raise damaged(opened, "xlsx", error) from None
+
+
+def _likely_sheets(sheets: dict[str, Any], opened: Opened, kind: Kind) -> list[str]:
+    """Those with a fitting header, else those wide enough. A sheet of notes is neither."""
+    samples = {title: _sample(list(islice(_rows(s), SAMPLE_ROWS))) for title, s in sheets.items()}
+    filled = [title for title, rows in samples.items() if rows]
+    if opened.source and opened.source.member_required:
+        return filled
+    headed = [title for title in filled if _has_header(samples[title], kind)]
+    wide = [title for title in filled if len(samples[title][0].cells) >= len(kind.required)]
+    named = [title for title in wide if any(word in title.lower() for word in kind.file_words)]
+    return [title for title in filled if title in headed + named] or wide or filled
+
+
+def _has_header(sample: list[Row], kind: Kind) -> bool:
+    at = find_named_header(sample, kind)
+    return at is not None and all(columns_named(r, sample[at].cells, kind) for r in kind.ids)
+
+
+def _sample(first: list[_SheetRow]) -> list[Row]:
+    width = max((len(texts) for _, texts, _ in first), default=0)
+    return [Row(number, texts + [""] * (width - len(texts))) for number, texts, _ in first]
 
 
 def _rows(sheet: Any) -> Iterator[_SheetRow]:
@@ -57,9 +80,7 @@ def _text(cell: Any) -> str:
 
 def _read_sheet(name: str, rows: Iterator[_SheetRow], kind: Kind) -> Table:
     table, first = Table(name, "row"), list(islice(rows, SAMPLE_ROWS))
-    width = max(len(texts) for _, texts, _ in first)
-    sample = [Row(number, texts + [""] * (width - len(texts))) for number, texts, _ in first]
-    layout = find_layout(table, sample, kind)
+    layout = find_layout(table, _sample(first), kind)
     columns: dict[str, list[str]] = {role: [] for role in layout.positions}
     numbers = []
     for number, texts, cells in chain(first, rows):

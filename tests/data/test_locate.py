@@ -1,0 +1,59 @@
+import bz2
+
+import pytest
+
+from sparsefed.config.load import load_config
+from sparsefed.data.ratings import load_ratings
+from sparsefed.data.stats import data_stats
+from sparsefed.errors import DataError
+from tests.support.tables import CSV, RATINGS, data_config, rating_set, tarred, write, zipped
+
+TABLE, LINKS = b"1 7 4\n2 7 3\n", b" 1 2 1\n"
+RECORDS = ["{'user': '1', 'work': '7', 'stars': 4.0}", "{'user': '2', 'work': '7', 'stars': 3.0}"]
+ASSIGNED = "reviews = {}\n" + "".join(f"reviews[('7', 'x')] = {r}\n" for r in RECORDS)
+EPINIONS = {"ratings_data.txt": TABLE, "trust_data.txt": LINKS}
+FILMTRUST = {"ratings.txt": TABLE, "trust.txt": LINKS, "readme.txt": "Hello"}
+LASTFM = {"user_artists.dat": TABLE, "user_friends.dat": LINKS, "user_taggedartists.dat": "1 2 3"}
+OLD = {"lthing_data/reviews.json": "\n".join(RECORDS), "lthing_data/edges.txt": "1 2\n"}
+NEW = {"lthing_data/edges.txt": "1 2\n", "lthing_data/reviews.txt": ASSIGNED}
+FORMS = [
+    ("epinions", EPINIONS),
+    ("epinions", {f"{n}.bz2": bz2.compress(c) for n, c in EPINIONS.items()}),
+    ("epinions", {f"{n}.bz2": tarred({n: c}, "bz2") for n, c in EPINIONS.items()}),
+    ("epinions", {n: tarred({n: c}) for n, c in EPINIONS.items()}),  # after bunzip2
+    ("filmtrust", FILMTRUST),
+    ("filmtrust", {"filmtrust.zip": zipped(FILMTRUST)}),
+    ("lastfm", {"hetrec2011-lastfm-2k.zip": zipped(LASTFM)}),
+    ("lastfm", {f"hetrec2011-lastfm-2k/{n}": c for n, c in LASTFM.items()}),
+    *(("librarything", release) for release in (OLD, NEW)),
+    *(("librarything", {"lthing_data.tar.gz": tarred(release, "gz")}) for release in (OLD, NEW)),
+    ("librarything", {"lthing_data.tar": tarred(NEW)}),
+]
+
+
+@pytest.mark.parametrize(("name", "files"), FORMS)
+def test_a_shipped_config_finds_every_circulating_form(tmp_path, name, files):
+    for file, content in files.items():
+        write(tmp_path / file, content)
+    stats = data_stats(load_config(name, {"data.dir": tmp_path, "data.min_interactions": 0}))
+    assert (stats["ratings"], stats["mean_rating"], stats["links"]) == (2, 3.5, 1)
+
+
+def test_the_folder_may_be_an_archive(tmp_path):
+    archive = write(tmp_path / "my set.zip", zipped({"x/ratings.csv": CSV, "x/old.csv": "1,2,3"}))
+    assert rating_set(load_ratings(data_config(archive))) == RATINGS
+
+
+def test_a_missing_file_comes_with_the_likely_mend(tmp_path):
+    with pytest.raises(DataError, match="sparsefed data fetch epinions"):
+        load_ratings(load_config("epinions", {"data.dir": tmp_path}))
+    write(tmp_path / "rating.csv", CSV)
+    with pytest.raises(DataError, match=r"data\.ratings\. Did you mean rating\.csv"):
+        load_ratings(data_config(tmp_path))
+    with pytest.raises(DataError, match="is a folder"):
+        load_ratings(data_config(tmp_path, ratings=tmp_path))
+
+
+def test_a_file_named_under_the_demo_config_is_really_read(tmp_path):
+    config = load_config("demo", {"data.ratings": write(tmp_path / "ratings.csv", CSV)})
+    assert rating_set(load_ratings(config)) == RATINGS

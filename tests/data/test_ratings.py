@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+
+from sparsefed.data.ratings import load_ratings
+from sparsefed.errors import ConfigError, DataError
+from tests.support.tables import BODY, CSV, RATINGS, data_config, rating_set, write
+
+
+def load(folder, text, **data):
+    write(folder / "ratings.csv", text)
+    return load_ratings(data_config(folder, **data))
+
+
+def counted(ratings):
+    return {why: count for why, count in ratings.dropped.items() if count}
+
+
+def test_each_oddity_has_its_rule_and_its_count(tmp_path):
+    odd = "ann,101,1\nann,101,\ncy,101,#N/A\n,101,3\ncy,,3\ncy,102,99\ncy,103,inf\n"
+    ratings = load(tmp_path, CSV + odd, scale=[1, 5])
+    assert rating_set(ratings) == RATINGS - {("ann", "101", 4.5)} | {("ann", "101", 1.0)}
+    assert ratings.users.ids == ["ann", "bob", "zoë"]
+    expected = {"repeated_ratings": 1, "missing_rating": 2, "missing_id": 2, "off_scale": 2}
+    assert counted(ratings) == expected
+
+
+def test_without_a_scale_a_stray_rating_is_kept_and_pointed_out(tmp_path, caplog):
+    text = "".join(f"{n},1,{n % 5 + 1}\n" for n in range(3, 43))
+    assert load(tmp_path, text).scale == (1, 5)
+    assert not caplog.text
+    assert load(tmp_path, text + "1,2,99\n").scale == (1, 99)
+    assert "data.scale" in caplog.text
+
+
+def test_neither_order_nor_form_changes_the_arrays(tmp_path):
+    one = load(tmp_path, CSV)
+    other = load(tmp_path, "\n".join(BODY.splitlines()[::-1]).replace(",", ";"))
+    assert one.fingerprint == other.fingerprint
+    assert (one.triples.user.dtype, one.triples.value.dtype) == (np.int32, np.float32)
+    np.testing.assert_array_equal(one.triples.item, other.triples.item)
+    for changed in (CSV.replace("4.5", "4"), CSV.replace("104", "105")):
+        assert load(tmp_path, changed).fingerprint != one.fingerprint
+
+
+def test_the_filter_counts_once_and_keeps_whom_it_empties(tmp_path):
+    ratings = load(tmp_path, "a,x,1\na,p,1\nb,x,2\nc,q,3\nc,r,3\n", min_interactions=2)
+    assert (ratings.users.ids, ratings.items.ids) == (["a", "c"], ["x"])
+    assert rating_set(ratings) == {("a", "x", 1.0)}
+    assert counted(ratings) == {"below_min_interactions": 4}
+    with pytest.raises(DataError, match="min_interactions=9 leaves none"):
+        load(tmp_path, CSV, min_interactions=9)
+
+
+def test_listed_users_join_without_ratings(tmp_path):
+    write(tmp_path / "users.txt", "new\nann\n")
+    ratings = load(tmp_path, CSV, users="users.txt")
+    assert ratings.users.ids == ["ann", "bob", "new", "zoë"]
+    assert rating_set(ratings) == RATINGS
+
+
+def test_a_ready_made_test_file_may_bring_new_users_and_items(tmp_path, caplog):
+    write(tmp_path / "test.csv", "new,999,2\nann,101,3\nann,104,\n")
+    ratings = load(tmp_path, CSV, test="test.csv")
+    assert rating_set(ratings) == RATINGS
+    assert rating_set(ratings, ratings.test) == {("new", "999", 2.0), ("ann", "101", 3.0)}
+    assert counted(ratings) == {"test_missing_rating": 1}
+    assert "1 of its pairs are also in the ratings" in caplog.text
+
+
+def test_implicit_feedback_needs_no_rating_and_drops_zero_counts(tmp_path):
+    assert rating_set(load(tmp_path, "a,x\nb,y\n", implicit=True)) == {("a", "x", 1), ("b", "y", 1)}
+    assert rating_set(load(tmp_path, "a,x,900\nb,y,0\n", implicit=True)) == {("a", "x", 900)}
+    assert rating_set(load(tmp_path, "a,x,1600000000\n", implicit=True)) == {("a", "x", 1)}
+
+
+def test_the_links_file_is_not_opened(tmp_path):
+    write(tmp_path / "links.csv", b"\x1f\x8b\x08 damaged")
+    assert rating_set(load(tmp_path, CSV)) == RATINGS
+
+
+def test_an_unset_file_is_named(tmp_path):
+    with pytest.raises(ConfigError, match=r"data\.ratings is not set"):
+        load(tmp_path, CSV, ratings=None)

@@ -15,7 +15,7 @@ privacy:
   epsilon: 4               # charged to this company's budget there, once for each run
   delta: 1.0e-6
 peer:
-  address: localhost:7443  # the social party's host, as its certificate names it
+  address: localhost:7461  # the social party's host, as its certificate names it
   cert: certs/rating.pem   # for a trial: sparsefed certs certs --host localhost
   key: certs/rating.key
   ca: certs/ca.pem

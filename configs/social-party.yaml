@@ -8,7 +8,7 @@ data:
   ratings: null            # this host never has them
   links: links.csv         # user, friend, and optionally a weight
 peer:
-  address: localhost:7443  # where to listen; 0.0.0.0:7443 accepts other hosts
+  address: localhost:7461  # where to listen; 0.0.0.0:7461 accepts other hosts
   cert: certs/social.pem   # for a trial: sparsefed certs certs --host localhost
   key: certs/social.key
   ca: certs/ca.pem

@@ -8,7 +8,7 @@ from sparsefed.experiments.run_folder import Record, RunFolder
 from sparsefed.experiments.tracking import flatten
 
 # Sections that have no bearing on the model.
-FREE_SECTIONS = ("peer", "policy", "compute", "tracking", "compare", "tune", "audit")
+FREE_SECTIONS = ("peer", "policy", "compute", "tracking", "compare", "tune")
 FREE_KEYS = (
     "train.epochs",
     # These only refuse values, and an error may have asked for them to be raised.

@@ -83,7 +83,14 @@ class RunFolder:
 def open_run_folder(out: str | os.PathLike[str] | None, resume: bool) -> Iterator[RunFolder]:
     """Hold a folder for one training."""
     with _holding(_newest() if out is None and resume else out, "train") as path:
-        yield _claim(path, resume)
+        folder = _claim(path, resume)
+        try:
+            yield folder
+        except InputError:
+            if not (folder.resumed or folder.has_work or (folder / JOURNAL).exists()):
+                for name in (CONFIG, RECORD):  # a run that was refused at its start is no run
+                    (folder / name).unlink(missing_ok=True)
+            raise
 
 
 @contextmanager

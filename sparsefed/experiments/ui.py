@@ -24,7 +24,7 @@ START_SECONDS = 180.0  # the server imports MLflow twice, which is slow on a col
 STOP_SECONDS = 10.0
 POLL_SECONDS = 0.25
 _NEWEST_EXPERIMENT = "/api/2.0/mlflow/experiments/search?max_results=1"
-_QUIET_SERVER = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # else it starts ten workers
+_QUIET_SERVER = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # no workers for its own jobs
 
 
 @contextmanager

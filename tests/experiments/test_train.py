@@ -129,6 +129,12 @@ def test_an_attempt_that_did_no_work_can_be_started_again(alone, out, monkeypatc
     assert train(load_config(alone, ["seed=5"]), out).cost["epochs"] == 6
 
 
+def test_a_missing_links_file_leaves_no_folder(tmp_path, out):
+    with pytest.raises(DataError, match=r"absent\.csv"):
+        train(small_config(tmp_path, {"data.links": "absent.csv"}), out)
+    assert not out.exists()
+
+
 def test_two_runs_cannot_share_a_folder(alone, out):
     out.mkdir()
     with locked(out), pytest.raises(InputError, match="Another sparsefed process"):

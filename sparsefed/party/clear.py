@@ -30,7 +30,7 @@ class ClearGraph(IntegerProducts):
             raise DataError(overlap.explain(0, len(user_ids), len(links.users), *shapes))
         hidden = config.privacy.release == "private" and config.data.members is None
         self._rows = np.arange(len(user_ids)) if hidden else common
-        self._links = links.among([user_ids[row] for row in self._rows])
+        self._links = links.among([user_ids[row] for row in self._rows.tolist()])
         self._matrices: dict[Product, sparse.csr_matrix] = {}
 
     @property

@@ -139,7 +139,7 @@ class TlsStream:
         while view:
             try:
                 with self._lock:
-                    count: int = self._tls.read(len(view), view)  # type: ignore[arg-type, assignment]
+                    count: int = self._tls.read(len(view), view)  # type: ignore[assignment]
             except ssl.SSLWantReadError:
                 self.receive()
                 continue

@@ -74,14 +74,14 @@ def synth(
     if overrides and not source:
         raise ConfigError(f"{overrides[0]} changes the config of --from, and there is no --from.")
     export.check_folder_is_free(out)
+    config = load_config(source or "demo", overrides or ())
     if source:
-        config = load_config(source, overrides or ())
         base, origin = export.real_set(config), f"the data of {source!r}"
     else:
-        config = load_config("demo") if shape in (None, "demo") else None
         base, origin = export.shaped_set(shape or "demo", users, seed), f"shape {shape or 'demo'}"
     made = export.grown_set(base, times, seed)
-    written = export.write_set(made, out, f"{origin}, users times {times}, seed {seed}", config)
+    like = config if shape in (None, "demo") else None  # whose model settings suit the set
+    written = export.write_set(made, out, f"{origin}, users times {times}, seed {seed}", like)
     typer.echo(
         f"Wrote a synthetic set of {made.links.shape[0]:,} users, {made.ratings.nnz:,} ratings "
         f"and {made.links.nnz:,} links."

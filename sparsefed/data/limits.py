@@ -9,6 +9,8 @@ MAX_UNPACK_RATIO = 200
 UNPACK_ALLOWANCE_BYTES = 64 * 2**20
 # Room for a long review in a column that is not read.
 MAX_LINE_BYTES = 4 * 2**20
+# A wider table is a matrix with a column for each item, not a list of entries.
+MAX_COLUMNS = 1000
 # A URL or a 512-bit hash fits; a paragraph in the wrong column does not.
 MAX_ID_LENGTH = 1024
 # For users and for items. Rows are 32-bit integers.

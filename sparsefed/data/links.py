@@ -1,5 +1,6 @@
 """The social party's data: who links to whom. Never opens the ratings."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -15,6 +16,8 @@ from sparsefed.errors import DataError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,8 @@ def _clean(entries: Entries, dropped: dict[str, int]) -> Entries:
             f"{entries.name} has no links: every row was dropped ({describe_dropped(dropped)}). "
             "Check the file and data.link_columns."
         )
+    if not len(entries):
+        log.warning("%s has a header and no links.", entries.name)
     return entries
 
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 
+from sparsefed.data import limits
 from sparsefed.data.reading import roles
 from sparsefed.data.reading.numbers import is_missing, is_number, is_timestamp
 from sparsefed.data.reading.roles import Kind
@@ -33,6 +34,11 @@ class Columns:
     def __init__(
         self, name: str, header: list[str] | None, body: Sequence[Row], width: int, kind: Kind
     ) -> None:
+        if width > limits.MAX_COLUMNS:
+            raise DataError(
+                f"{name} has more than {limits.MAX_COLUMNS:,} columns, the limit. Give one row "
+                f"for each entry, with the columns {', '.join(kind.names)}."
+            )
         self._name, self._header, self._body = name, header, body
         self._width, self._kind = width, kind
         self.preview = preview([*([Row(0, header)] if header else []), *body])

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 
+from sparsefed.data import limits
 from sparsefed.data.reading.fields import NO_SEPARATOR, SPACES, Dialect, split_rows
 from sparsefed.data.reading.header import find_named_header, usual_width
 from sparsefed.data.reading.layout import SAMPLE_ROWS
@@ -17,12 +18,15 @@ SEPARATORS = (b"\t", b";", b",", b"|", b"::", SPACES)
 _LIST_SEPARATORS = SEPARATORS[:3]
 _ANY_SEPARATOR = re.compile(r"[\t;,|]|::")
 _EXCEL_SEPARATOR_LINE = re.compile(rb'"?sep=([^"\n])"?[ ,;\t]*\n', re.I)
+_OPENING_COMMENTS = re.compile(rb"(?:[#%].*\n){1,20000}")
 _SAMPLE_LINES = 2000  # room for comments and for fields of several lines
 
 
 def find_dialect(name: str, block: bytes, kind: Kind) -> tuple[Dialect, list[Row]]:
     """The dialect that makes most sense of a file's first block, and the first rows in it."""
-    block = b"\n".join(block.split(b"\n", _SAMPLE_LINES)[:-1]) + b"\n"
+    opening = _OPENING_COMMENTS.match(block)
+    lines = _SAMPLE_LINES + (opening[0].count(b"\n") if opening else 0)
+    block = b"\n".join(block.split(b"\n", lines)[:-1]) + b"\n"
     separators: Sequence[bytes] = [sep for sep in SEPARATORS[:-1] if sep in block] + [SPACES]
     if stated := _EXCEL_SEPARATOR_LINE.match(block):
         block, separators = block[stated.end() - 1 :], [stated[1]]
@@ -59,7 +63,8 @@ def _sample(block: bytes, dialect: Dialect, kind: Kind) -> list[Row]:
             comment = fields is None
             if fields is None:
                 fields = dialect.split(text.lstrip(b"#%/ \t").replace(dialect.quote, b"")) or [b""]
-            rows.append(Row(line, [decode_loosely(f, kind.encoding) for f in fields], comment))
+            cells = [decode_loosely(f, kind.encoding) for f in fields[: limits.MAX_COLUMNS + 1]]
+            rows.append(Row(line, cells, comment))
             if (data_rows := data_rows + (not comment)) == SAMPLE_ROWS:
                 break
     # `#note` at the top is a comment, unless it has the shape of the rows below it.
@@ -91,7 +96,7 @@ def _rank(rows: list[Row], dialect: Dialect, kind: Kind) -> tuple[float, ...]:
         header is not None,
         header is not None and dialect.separator != SPACES,
         clean,
-        clean and dialect.separator == b"\t",
+        clean and dialect.separator == b"\t" and width >= len(kind.required),
         clean and _mostly([any(map(is_number, cells[2:3])) for cells in fitting]),
         share,
     )

@@ -23,6 +23,7 @@ _NOT_READ = {
     rb"SQLite format|%PDF-|\{\\rtf": "not a table. Export the rows as CSV",
     rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml)": "a web page or XML, as a failed download "
     "leaves. Get the data again, as CSV",
+    rb"%%MatrixMarket": "a Matrix Market file, whose line of sizes looks like data. Save it as CSV",
     rb"version https://git-lfs": "a Git LFS pointer. Run git lfs pull",
     rb"(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{\s*\n)": "one JSON document. Save it as JSON lines or CSV",
 }

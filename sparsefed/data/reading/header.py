@@ -59,7 +59,7 @@ def find_named_header(rows: Sequence[Row], kind: Kind) -> int | None:
             continue
         body = [other for other in rows[at + 1 :] if other.cells != row.cells]
         known_below = len(_known(body[0].cells, kind)) if body else 0
-        outdone = known_below >= max(len(_known(row.cells, kind)), 2)
+        outdone = known_below > len(_known(row.cells, kind))
         if outdone and not _is_data(body[0], body[1:], kind):
             continue  # a title made of the same words as the header below it
         fits = not body or abs(usual_width(body) - len(row.cells)) <= 1
@@ -104,6 +104,8 @@ def _shape(cell: str) -> str:
 
 def _is_data(row: Row, body: Sequence[Row], kind: Kind) -> bool:
     """Whether cells that could be names, such as ``user1,user2``, are ids like those below."""
+    if len(kind.ids) > 1 and set(kind.ids) <= set(map(roles.plain_name, row.cells)):
+        return False
     shapes = set(map(_shape, _ids(body)))
     return all(_shape(row.cells[at]) in shapes for at in _known(row.cells, kind))
 

@@ -132,3 +132,9 @@ def test_a_first_row_with_an_empty_id_is_not_a_title(tmp_path, caplog):
 def test_a_user_called_total_is_kept(tmp_path):
     assert ("total", "101", 2.0) in ratings_in(tmp_path, BODY + "total,101,2\n")
     assert ratings_in(tmp_path, BODY + "Total,511,16\n") == RATINGS
+
+
+@pytest.mark.parametrize("rows", [[("user_1", "user_2")], [("user", "bob"), ("friend", "user")]])
+def test_ids_below_a_header_may_look_like_column_names(tmp_path, rows):
+    text = "user,friend\n" + "".join(f"{user},{friend}\n" for user, friend in rows)
+    assert links_in(tmp_path, text) == {(*row, 1.0) for row in rows}

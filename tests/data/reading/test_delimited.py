@@ -36,6 +36,7 @@ ANY_TABLE = {
     "dos end mark": lambda t: t + "\x1a",
     "blank lines": lambda t: "\n" + t.replace("\n", "\n\n  \n", 2) + "\n\n",
     "comments": lambda t: "# it's \"new\n% b, c\n#note\n" + t.replace("\n", "\n# x,y,3\n", 2),
+    "long preamble": lambda t: "# licence\n" * 2100 + t,
     "fence": lambda t: f"```csv\n{t}```\n",
     "title": lambda t: "Ratings by user and item\n\n" + t,
     "padded title": lambda t: "Export,,\n,,\n" + t,
@@ -170,3 +171,8 @@ def test_any_text_is_read_or_refused_by_name(tmp_path_factory, pieces):
 def test_ordinary_files_take_the_fast_path(tmp_path, monkeypatch, form):
     monkeypatch.delattr(delimited._Reader, "read_rows")
     assert ratings_in(tmp_path, ANY_TABLE[form](CSV)) == RATINGS
+
+
+def test_tabs_and_spaces_may_be_mixed(tmp_path):
+    text = each_line(BODY, lambda line: line.replace(",", " ", 1).replace(",", "\t"))
+    assert ratings_in(tmp_path, text) == RATINGS

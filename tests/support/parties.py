@@ -1,0 +1,174 @@
+"""Real sessions for tests: in a thread, behind `sparsefed serve`, or through a line to cut."""
+
+import contextlib
+import logging
+import re
+import socket
+import subprocess
+import sys
+import threading
+import time
+from unittest import mock
+
+import numpy as np
+import psutil
+from scipy import sparse
+
+from sparsefed.config.load import load_config
+from sparsefed.data.links import Links
+from sparsefed.data.vocabulary import Vocabulary
+from sparsefed.party.failures import reason_for_peer
+from sparsefed.party.messages import Hello
+from sparsefed.party.rating import connect
+from sparsefed.party.social import Guest, SocialSession
+from sparsefed.transport.channel import channel_pair
+
+PATIENCE = 60  # for what takes under a second on an idle machine
+USERS = [f"user{number}" for number in range(12)]
+RING = [(USERS[at - 1], USERS[at], 1.0) for at in range(len(USERS))]
+PRIVATE = {"privacy.release": "private", "privacy.epsilon": 4.0}
+
+
+def config_with(*changes):
+    keys = {"compute.workers": 1, "policy.max_members": 64}
+    for change in changes:
+        keys |= change
+    return load_config({}, keys)
+
+
+def links_of(edges, members=None):
+    users = Vocabulary.sorted(members or [user for edge in edges for user in edge[:2]])
+    matrix = sparse.lil_matrix((len(users), len(users)))
+    for user, friend, weight in edges:
+        matrix[users.ids.index(user), users.ids.index(friend)] = weight
+    return Links(users, matrix.tocsr(), {}, 0)
+
+
+def write_links(path, edges=RING):
+    path.write_text("user,friend,weight\n" + "".join(f"{a},{b},{w}\n" for a, b, w in edges))
+    return path
+
+
+def vectors(rows=12, factors=3):
+    return np.random.default_rng(0).uniform(-0.5, 0.5, (rows, factors))
+
+
+def ring_laplacian(x):
+    x = np.rint(x * 2**15) / 2**15
+    return 2 * x - np.roll(x, 1, axis=0) - np.roll(x, -1, axis=0)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return found
+
+
+def is_gone(process_id):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return psutil.Process(process_id).status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+@contextlib.contextmanager
+def session_with(links, keys=None, ids=USERS, social_keys=None, ledger=None):
+    """A rating session whose social party runs in a thread, with a config of its own."""
+    ours, theirs = channel_pair()
+    ours.transcript = []
+    social = config_with({"policy.allow_exact": True}, social_keys or {})
+    guest = Guest("CN=rating", logging.getLogger("sparsefed.social"), ledger)
+
+    def serve():
+        try:
+            SocialSession(social, links, theirs, guest).run(Hello.receive(theirs))
+        except Exception as error:
+            theirs.abort(reason_for_peer(error))
+        theirs.close()
+
+    thread = threading.Thread(target=serve, daemon=True)
+    thread.start()
+    try:
+        with mock.patch("sparsefed.transport.tls.dial", return_value=ours):
+            session = connect(config_with({"peer.address": "localhost:1"}, keys or {}), ids)
+        with session:
+            yield session
+    finally:
+        ours.close()
+        thread.join(PATIENCE)
+
+
+def tls_keys(folder, role):
+    return {
+        "peer.cert": str(folder / f"{role}.pem"),
+        "peer.key": str(folder / f"{role}.key"),
+        "peer.ca": str(folder / "ca.pem"),
+    }
+
+
+class Service:
+    """`sparsefed serve` on a free loopback port, with the ring as its links."""
+
+    def __init__(self, folder, certs, keys=None):
+        self.certs, self.ledger, self._log = certs, folder / "ledger.json", folder / "serve.log"
+        (folder / "social.yaml").write_text("compute: {workers: 1, memory_limit: 8GB}\n")
+        write_links(folder / "links.csv")
+        keys = {"peer.address": "127.0.0.1:0", "policy.max_members": 64} | (keys or {})
+        overrides = [f"{key}={value}" for key, value in (keys | tls_keys(certs, "social")).items()]
+        command = [sys.executable, "-m", "sparsefed", "serve", "social.yaml", *overrides]
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(command, cwd=folder, stderr=log)
+        wait_until(lambda: "Listening" in self.log or self.process.poll() is not None)
+        assert self.process.poll() is None, self.log
+        self.port = int(re.search(r"Listening on 127.0.0.1:(\d+)", self.log)[1])
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def config(self, *changes):
+        address = {"peer.address": f"localhost:{self.port}"}
+        return config_with(address, tls_keys(self.certs, "rating"), *changes)
+
+    def sessions(self):
+        return [child.pid for child in psutil.Process(self.process.pid).children()]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.terminate()
+        self.process.wait(PATIENCE)
+
+
+class Line:
+    """Relays one loopback connection. Once cut it passes nothing on, and closes nothing."""
+
+    def __init__(self, port):
+        self.cut = threading.Event()
+        self.relayed = [0, 0]
+        self._sockets = [socket.create_server(("127.0.0.1", 0))]
+        self.port = self._sockets[0].getsockname()[1]
+        threading.Thread(target=self._join, args=(port,), daemon=True).start()
+
+    def _join(self, port):
+        near, far = self._sockets[0].accept()[0], socket.create_connection(("127.0.0.1", port))
+        self._sockets += [near, far]
+        threading.Thread(target=self._pump, args=(far, near, 1), daemon=True).start()
+        self._pump(near, far, 0)
+
+    def _pump(self, source, sink, direction):
+        with contextlib.suppress(OSError):
+            while (data := source.recv(1 << 16)) and not self.cut.is_set():
+                self.relayed[direction] += len(data)
+                sink.sendall(data)
+            if not self.cut.is_set():
+                sink.shutdown(socket.SHUT_WR)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for each in self._sockets:
+            each.close()

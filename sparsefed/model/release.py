@@ -16,6 +16,7 @@ from sparsefed.model.archive import checked, read_archive, write_archive
 from sparsefed.model.descent import Descent
 from sparsefed.model.friends import taste_codes
 from sparsefed.model.shuffle import shuffled_rows
+from sparsefed.model.threads import threads_for
 from sparsefed.party.graph import Graph
 
 log = logging.getLogger(__name__)
@@ -92,9 +93,10 @@ def obtain_release(dataset: Dataset, config: Config, graph: Graph | None) -> Rel
         raise ConfigError("privacy.epsilon: a private release needs it. Try privacy.epsilon=4.")
     if graph is None:
         raise ValueError("A new release needs a graph.")
-    alone = Descent(dataset, config)
-    while not alone.done:
-        alone.step()
+    with threads_for(dataset, config):
+        alone = Descent(dataset, config)
+        while not alone.done:
+            alone.step()
     users, items = (table.numpy() for table in alone.best)
     sources = alone.objective.has_history.numpy() & graph.linked
     dimensions = config.model.release_factors or _dimensions_for(privacy.epsilon)

@@ -18,6 +18,7 @@ from sparsefed.model.prior import FriendPrior
 from sparsefed.model.release import Release, obtain_release
 from sparsefed.model.saved import Model
 from sparsefed.model.social_term import SecureSocialTerm
+from sparsefed.model.threads import threads_for
 from sparsefed.party.graph import Graph
 from sparsefed.progress import bar
 
@@ -50,7 +51,8 @@ class SoRecTrainer:
         self.release = release
         self._given_graph = graph
         self._session: Graph | None = None
-        self._descent = Descent(dataset, config)
+        with threads_for(dataset, config):
+            self._descent = Descent(dataset, config)
         self._has_history = self._descent.objective.has_history.numpy()
         self._term: SecureSocialTerm | None = None
         self._prior: FriendPrior | None = None
@@ -73,7 +75,8 @@ class SoRecTrainer:
 
     def step(self) -> dict[str, float]:
         """Run one epoch, and return its training and validation figures."""
-        return self._descent.step(self._social_gradient())
+        with threads_for(self.dataset, self.config):
+            return self._descent.step(self._social_gradient())
 
     def fit(self) -> Model:
         """Train to the end and return the model."""
@@ -87,11 +90,12 @@ class SoRecTrainer:
         """The model of the best epoch, in which users with no history follow their friends."""
         users, items = (table.numpy() for table in self._descent.best)
         personal = self._has_history
-        if self.config.model.kind == "sorec" and not personal.all():
-            guesses, served = self._guess_new_users(self._descent.best)
-            users = np.where(personal[:, None], users, guesses.numpy())
-            personal = personal | served
-        return assemble(self.dataset, self._descent.objective, users, items, personal)
+        with threads_for(self.dataset, self.config):
+            if self.config.model.kind == "sorec" and not personal.all():
+                guesses, served = self._guess_new_users(self._descent.best)
+                users = np.where(personal[:, None], users, guesses.numpy())
+                personal = personal | served
+            return assemble(self.dataset, self._descent.objective, users, items, personal)
 
     def state(self) -> dict[str, np.ndarray]:
         """A copy of the training state, for ``restore``."""
@@ -99,7 +103,8 @@ class SoRecTrainer:
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Go on from ``state`` bit for bit. ``train.epochs`` may have grown since."""
-        self._descent.restore(state)
+        with threads_for(self.dataset, self.config):
+            self._descent.restore(state)
         self._term = None
 
     def close(self) -> None:

@@ -95,6 +95,18 @@ def test_the_callers_default_dtype_changes_nothing():
         torch.set_default_dtype(torch.float32)
 
 
+def test_small_data_trains_on_one_thread_and_the_callers_setting_is_kept():
+    w, before, during = world({"train.epochs": 2}), torch.get_num_threads(), []
+    graph = Watched(w.graph())
+    graph.plan = lambda *_: during.append(torch.get_num_threads())
+    torch.set_num_threads(2)
+    try:
+        w.fit(graph)
+        assert (during, torch.get_num_threads()) == ([1], 2)
+    finally:
+        torch.set_num_threads(before)
+
+
 def test_the_seed_alone_decides_the_model():
     assert parameters(world().fit()) == parameters(world().fit())
     assert parameters(world().fit()) != parameters(world({"seed": 1}).fit())

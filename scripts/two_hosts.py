@@ -24,6 +24,9 @@ ADDRESSES = {"rating": "10.77.0.1", "social": "10.77.0.2"}
 PORT = 7461
 HEADER_BYTES = 66  # Ethernet 14, IPv4 20, TCP with timestamps 32
 TOLERANCE = 0.05
+# The vde tools drop packets in larger bursts, and the link would then count their retransmission.
+# With 20 ms each way, this holds a sender to about 5 MB/s.
+DELAYED_SEND_BUFFER = "net.ipv4.tcp_wmem=4096 16384 262144"
 START_SECONDS = 120
 SPARSEFED = [sys.executable, "-m", "sparsefed"]
 ROUND_TRIP = f"""
@@ -100,6 +103,7 @@ class Network:
     def _delay(self, stack: ExitStack, folder: Path, delay_ms: int) -> None:
         """Pass every packet through wirefilter, which needs no netem in the kernel."""
         for role in ADDRESSES:
+            run(*self.inside(role, "sysctl", "-w", DELAYED_SEND_BUFFER))
             self.ip("wire", f"tuntap add tap-{role} mode tap")
             self.ip("wire", f"link set tap-{role} txqueuelen 10000")
             self._bridge(f"br-{role}", role, f"tap-{role}")
@@ -167,7 +171,7 @@ def main() -> None:
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     parser.add_argument("--delay", type=int, default=20, help="milliseconds each way (20)")
     options = parser.parse_args()
-    tools = ["ip", "vde_switch", "wirefilter"] if options.delay else ["ip"]
+    tools = ["ip", "sysctl", "vde_switch", "wirefilter"] if options.delay else ["ip"]
     if os.geteuid() or not all(map(shutil.which, tools)):
         parser.error(f"this needs root, and the commands {', '.join(tools)}")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up then too

@@ -65,10 +65,10 @@ def explain(
         if shape
     ]
     return (
-        f"the two parties have {found} in common, of the rating party's {rating_users:,} and the "
+        f"The two parties have {found} in common, of the rating party's {rating_users:,} and the "
         f"social party's {social_users:,}. The likely cause is {_cause(rating, social)}: "
         f"{', and '.join(shapes)}. Ids match only as exactly the same text, so write them the same "
-        "way in the ratings and in the links"
+        "way in the ratings and in the links."
     )
 
 

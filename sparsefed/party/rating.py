@@ -34,9 +34,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 EXACT_WARNING = (
-    "privacy.release is exact: the ratings stay hidden from the social party, but the rating party "
-    "can recover most friend lists from the social terms that it opens, under any protocol. "
-    "privacy.release=private protects the links too; `sparsefed audit` measures the leak."
+    "privacy.release is exact: the rating party can recover most friend lists from the social "
+    "terms that it opens, under any protocol. privacy.release=private protects the links; "
+    "`sparsefed audit` measures the leak."
 )
 PLAIN_WARNING = (
     "protocol.name is plain: nothing is encrypted, and the social party sees every vector."
@@ -62,6 +62,12 @@ def connect(
     return RatingSession(config, [clean_id(str(id_)) for id_ in user_ids], links)
 
 
+def _end_sentence(error: BaseException) -> None:
+    """A peer's reasons are clauses that get quoted in one another. The user reads a sentence."""
+    if isinstance(error, PeerError):
+        error.args = (f"{str(error).rstrip('.')}.",)
+
+
 @dataclass
 class _Plan:
     factors: int
@@ -85,8 +91,9 @@ class RatingSession(IntegerProducts):
         started = time.perf_counter()
         try:
             self._open(user_ids, links)
-        except BaseException:
+        except BaseException as error:
             self._release()
+            _end_sentence(error)
             raise
         with self._talking():
             self._match(user_ids, self._greet(len(user_ids)))
@@ -149,6 +156,7 @@ class RatingSession(IntegerProducts):
             self._release()
             if self._local and self._local.error and isinstance(error, PeerError | DataError):
                 raise self._local.error from None  # its user is ours, and may know the whole cause
+            _end_sentence(error)
             raise
         finally:
             self._seconds += time.perf_counter() - started

@@ -195,7 +195,7 @@ class SocialSession:
     def _describe(self, job: Job, terms: Terms, noise: Noise | None) -> str:
         privacy = self._config.privacy
         product = "social term" if job.product == "laplacian" else "sums of friends' vectors"
-        cost = f", at {job.share:g} of epsilon {privacy.epsilon}, delta {privacy.delta:g}"
+        cost = f", using {job.share:.0%} of epsilon {privacy.epsilon}, delta {privacy.delta:g}"
         return (
             f"{'private' if noise else 'exact'} {product} for {terms.users:,} users and "
             f"{terms.factors} factors over `{terms.name}`{cost if noise else ''}"

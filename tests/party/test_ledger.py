@@ -84,6 +84,7 @@ def test_only_a_policy_that_allows_exact_releases_has_no_limit(path):
 def test_processes_at_once_cannot_overspend(path):
     outcomes = spend_in_processes(path, "slow", "slow", "slow")
     assert sum(count for count, _ in outcomes) == len(ledger_at(path).read()["shop"]) == 10
+    assert [status for _, status in outcomes] == [0, 0, 0]
 
 
 def test_a_crash_in_mid_write_loses_no_charge_and_leaves_no_lock(path):

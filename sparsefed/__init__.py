@@ -18,7 +18,7 @@ from sparsefed.errors import (
 
 __version__ = "0.1.0"
 
-# Imported on first use, so that the command line starts at once and the social party loads no torch.
+# Imported on first use, so that commands start at once and the social party loads no torch.
 _HOMES = {
     "load_config": "sparsefed.config.load",
     "train": "sparsefed.experiments.train",

@@ -15,6 +15,7 @@ import tenseal.sealapi as seal
 from sparsefed.crypto import ring, rns, seal_io
 from sparsefed.crypto.bfv_params import CARRIER_BITS, Params, rows_size
 from sparsefed.crypto.ring import Bytes
+from sparsefed.crypto.slot_encoding import SlotEncoder
 from sparsefed.errors import LimitError, PeerError
 
 Positions = slice | np.ndarray
@@ -35,7 +36,6 @@ class Scheme:
             raise LimitError(f"SEAL refuses: {self.context.parameters_error_message()}.")
         self.parms_id = self.context.first_parms_id()
         self.evaluator = seal.Evaluator(self.context)
-        self._encoder = seal.BatchEncoder(self.context) if params.has_slots else None
         self._spare_bits = 0 if params.has_slots else CARRIER_BITS - ring.bits(params.modulus)
 
     def polynomial(self, coefficients: np.ndarray) -> Any:
@@ -48,10 +48,7 @@ class Scheme:
 
     def slots(self, residues: np.ndarray) -> Any:
         """The plaintext that carries these residues in its slots."""
-        assert self._encoder is not None
-        plaintext = seal.Plaintext()
-        self._encoder.encode(residues.reshape(-1).tolist(), plaintext)
-        return plaintext
+        return self._plaintext(self._encoder.encode(residues.reshape(-1)))
 
     def read_coefficients(self, plaintext: Any, positions: Positions) -> np.ndarray:
         carried = seal_io.plaintext_array(plaintext, self.params.degree)[positions]
@@ -59,8 +56,15 @@ class Scheme:
         return ring.reduce(rounded, self.params.modulus)
 
     def read_slots(self, plaintext: Any) -> np.ndarray:
-        assert self._encoder is not None
-        return np.array(self._encoder.decode_uint64(plaintext), np.uint64)
+        return np.array(self._decoder.decode_uint64(plaintext), np.uint64)
+
+    @cached_property
+    def _decoder(self) -> Any:
+        return seal.BatchEncoder(self.context)
+
+    @cached_property
+    def _encoder(self) -> SlotEncoder:
+        return SlotEncoder(self.read_slots(seal.Plaintext("1x^1")).tolist(), self.params.modulus)
 
     def _plaintext(self, values: np.ndarray) -> Any:
         return seal_io.load(seal.Plaintext(), self.context, seal_io.plaintext_parts(values))

@@ -1,8 +1,8 @@
 """Sums of ciphertext-plaintext products.
 
 SEAL takes both to NTT form, where a product is point by point. The sum is kept in 128 bits and
-reduced once. That is several times faster than a SEAL call for each term, works straight on a shared
-store, and takes a zero plaintext, which SEAL refuses.
+reduced once. That is several times faster than a SEAL call for each term, works straight on a
+shared store, and takes a zero plaintext, which SEAL refuses.
 """
 
 from typing import Any

@@ -66,8 +66,7 @@ class PartCost:
     """What one named part of a protocol has cost one party so far."""
 
     seconds: float = 0.0
-    sent_bytes: int = 0
-    received_bytes: int = 0
+    bytes: int = 0
 
 
 class Half:
@@ -96,11 +95,10 @@ class Half:
     def part(self, name: str) -> Iterator[None]:
         """Book the block's time and traffic under ``name``: "UD" or "USᵀ"."""
         channel, cost = self.channel, self.parts[name]
-        start, sent, received = time.perf_counter(), channel.sent_bytes, channel.received_bytes
+        start, before = time.perf_counter(), channel.message_bytes
         yield
         cost.seconds += time.perf_counter() - start
-        cost.sent_bytes += channel.sent_bytes - sent
-        cost.received_bytes += channel.received_bytes - received
+        cost.bytes += channel.message_bytes - before
 
     def _count_product(self) -> None:
         if self.products == self.terms.epochs:

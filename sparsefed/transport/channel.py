@@ -35,6 +35,7 @@ class Channel:
     def __init__(self, stream: Stream, peer: str = "the other party") -> None:
         self.peer = peer
         self.rounds = 0
+        self.message_bytes = 0  # both ways, counted when sent or taken, not when they arrive
         self.transcript: list[tuple[str, str, int]] | None = None
         self._stream = stream
         self._socket = stream.socket
@@ -145,6 +146,7 @@ class Channel:
     def _note(self, direction: str, kind: str, size: int) -> None:
         self.rounds += self._direction not in ("", direction)
         self._direction = direction
+        self.message_bytes += size
         if self.transcript is not None:
             self.transcript.append((direction, kind, size))
 

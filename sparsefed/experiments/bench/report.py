@@ -92,9 +92,8 @@ class Row:
         for role, peak in measured.party_peak_bytes.items():
             figures[f"{role}_peak_bytes"] = peak
         for part, cost in total.parts.items():
-            traffic = cost["sent_bytes"] + cost["received_bytes"]
             figures[f"{PART_KEYS[part]}_seconds_per_epoch"] = cost["seconds"] / epochs
-            figures[f"{PART_KEYS[part]}_bytes_per_epoch"] = traffic / epochs
+            figures[f"{PART_KEYS[part]}_bytes_per_epoch"] = cost["bytes"] / epochs
         for network in networks:
             figures[f"{network.name}_seconds_per_epoch"] = network.added_seconds(total) / epochs
         return figures

@@ -29,7 +29,7 @@ def compare(
 
     settings = load_config(config, overrides or ())
 
-    from sparsefed.cli.train import _ui_command
+    from sparsefed.cli.train import ui_command
     from sparsefed.experiments.compare import compare as run
     from sparsefed.experiments.formats import to_json
 
@@ -37,4 +37,4 @@ def compare(
     print(to_json(comparison.as_dict()) if as_json else f"{comparison}\n", end="", flush=True)
     log.info("The plot, and each model's settings, are in %s.", comparison.folder)
     if comparison.mlflow_run_id:
-        log.info("To see the runs in MLflow: %s", _ui_command(settings))
+        log.info("To see the runs in MLflow: %s", ui_command(settings))

@@ -44,7 +44,7 @@ def train(
     result = run(settings, out, resume)
     print(to_json(result.as_dict()) if as_json else _summary(result, settings), end="")
     if result.mlflow_run_id:
-        log.info("To see the curves and costs in MLflow: %s", _ui_command(settings))
+        log.info("To see the curves and costs in MLflow: %s", ui_command(settings))
 
 
 def _summary(result: "Result", config: "Config") -> str:
@@ -73,7 +73,7 @@ def _summary(result: "Result", config: "Config") -> str:
     return "".join(f"{name:<{width}}  {value}\n" for name, value in rows.items())
 
 
-def _ui_command(config: "Config") -> str:
+def ui_command(config: "Config") -> str:
     from sparsefed.config.tracking import DEFAULT_URI
     from sparsefed.experiments.redaction import public_uri
 

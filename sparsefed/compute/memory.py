@@ -1,5 +1,6 @@
 """One party's memory: how its limit is divided, and how much it has used."""
 
+import math
 import os
 import resource
 import sys
@@ -19,6 +20,7 @@ WORKER_BYTES = 250 * MB
 USER_BYTES = 1500  # one user's id, and ratings or links
 VALUE_BYTES = {"rating": 100, "social": 50}  # the copies of one value of X: model, shares, wire
 MIN_BUFFER_BYTES = 32 * MB
+EXCESS_STEP_BYTES = 250 * MB
 SAMPLE_SECONDS = 0.05
 
 stored: dict[str, int] = {}  # the bytes of each store that lives in memory
@@ -48,9 +50,21 @@ def overhead_bytes(role: str, users: int, factors: int, worker_count: int) -> in
     return PROCESS_BYTES[role] + for_workers + users * (USER_BYTES + factors * VALUE_BYTES[role])
 
 
+def _past_allowance(users: int, factors: int) -> int:
+    """How much more this process holds than is allowed for, as with very many ratings a user.
+
+    The social party sees the result, so it is coarse. That party never does the same: its memory
+    depends on the links.
+    """
+    excess = resident_bytes(os.getpid()) - overhead_bytes("rating", users, factors, 1)
+    return math.ceil(max(excess, 0) / EXCESS_STEP_BYTES) * EXCESS_STEP_BYTES
+
+
 def buffer_bytes(config: ComputeConfig, role: str, users: int, factors: int) -> int:
     """What the limit leaves for the buffers of the "rating" or the "social" party."""
     overhead = overhead_bytes(role, users, factors, 1 if config.scheduler else workers(config))
+    if role == "rating" and config.memory_limit:
+        overhead += _past_allowance(users, factors)
     left = limit_bytes(config) - overhead
     if left < MIN_BUFFER_BYTES:
         raise LimitError(

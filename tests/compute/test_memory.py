@@ -20,6 +20,17 @@ def test_a_limit_too_small_names_what_is_needed():
         memory.buffer_bytes(ComputeConfig(memory_limit="100MB"), "rating", 1000, 20)
 
 
+def test_only_the_rating_party_gives_up_buffers_for_its_own_large_data(monkeypatch):
+    config = ComputeConfig(memory_limit="4GB", workers=1)
+
+    def room(role, resident):
+        monkeypatch.setattr(memory, "resident_bytes", lambda _: resident)
+        return memory.buffer_bytes(config, role, 1000, 20)
+
+    assert room("rating", 3 * 10**9) <= 10**9 < room("rating", 0)
+    assert room("social", 3 * 10**9) == room("social", 0)
+
+
 def test_a_tight_limit_means_fewer_workers():
     assert memory.workers(ComputeConfig(memory_limit="1GB")) == 1
     assert memory.workers(ComputeConfig(memory_limit="1GB", workers=3)) == 3

@@ -110,7 +110,9 @@ def test_a_broken_key_is_refused(data):
         PublicKey.from_bytes(data, BITS)
 
 
-@pytest.mark.parametrize("bad", [0, KEY.private.p, PUBLIC.n, PUBLIC.n_square + 1])
+@pytest.mark.parametrize(
+    "bad", [0, KEY.private.p, PUBLIC.n, PUBLIC.n_square + 1], ids=["0", "p", "n", "n²+1"]
+)
 def test_one_bad_ciphertext_among_good_ones_is_refused(bad):
     good = ENCRYPTOR.encrypt([1, 2])
     assert PUBLIC.load_checked(PUBLIC.dump(good)) == good

@@ -1,6 +1,7 @@
 """The cost of a run that would take too long, from smaller runs and counted operations."""
 
 import logging
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,15 +18,14 @@ log = logging.getLogger(__name__)
 
 PROBE_SECONDS = 0.2  # an extrapolation multiplies each probe's error, so these run longer
 TIME_SHARES = (1 / 7, 2 / 7, 4 / 7)  # of the allowed time, for the three smaller runs
-MIN_USERS = 2
 
 
-def _sizes(terms: Terms, full_seconds: float, allowed: float) -> list[int]:
-    """User counts that fill the allowed time if time is linear in them; it grows at least so."""
-    sizes = [MIN_USERS - 1]
-    for share in TIME_SHARES:
-        sizes.append(max(sizes[-1] + 1, int(terms.users * share * allowed / full_seconds)))
-    return [min(size, terms.users) for size in sizes[1:]]
+def _next_size(known: tuple[int, float], full: tuple[int, float], seconds: float) -> int:
+    """The users for a run of about this long, on a power law through two (users, seconds)."""
+    if seconds <= known[1] or full[1] <= known[1]:
+        return min(known[0] + 1, full[0])
+    way = math.log(seconds / known[1]) / math.log(full[1] / known[1])
+    return min(max(known[0] + 1, int(known[0] * (full[0] / known[0]) ** way)), full[0])
 
 
 def extrapolate(
@@ -38,11 +38,15 @@ def extrapolate(
     """
     full = forecast(terms, lengths)
     runs: list[tuple[Forecast, Measurement]] = []
-    for users in _sizes(terms, full.seconds(memory.cores(), PROBE_SECONDS), allowed):
-        log.info("Measuring `%s` at %s users, to extrapolate.", terms.name, f"{users:,}")
+    end = (terms.users, full.seconds(memory.cores(), PROBE_SECONDS))
+    known = (1, end[1] / terms.users)  # at first, take time to be linear; it grows at least so
+    for share in TIME_SHARES:
+        users = _next_size(known, end, share * allowed)
+        log.info("Measuring %s users, to extrapolate.", f"{users:,}")
         small = replace(terms, users=users, max_queries=None)
         matrix = graphs.smaller_matrix(lengths, users)
         runs.append((forecast(small, graphs.row_lengths(matrix)), measure(small, matrix, compute)))
+        known = (users, runs[-1][0].seconds(memory.cores(), PROBE_SECONDS))
     counted = [expected.total.cpu_seconds(PROBE_SECONDS) for expected, _ in runs]
     start_up, slope = _line(counted, [measured.total.seconds for _, measured in runs])
     last_forecast, last = runs[-1]

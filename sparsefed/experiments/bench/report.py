@@ -178,14 +178,18 @@ def plot(rows: Sequence[Row], source: str, folder: Path) -> list[Path]:
     return paths
 
 
+def _scale(key: str) -> str:
+    return "linear" if key == "peak_bytes" else "log"
+
+
 def _plot_bars(rows: Sequence[Row], source: str, folder: Path) -> Path:
     figure, axes = plots.new_figure(1, len(PLOTTED), sharey=True)
     for panel, (key, label) in zip(axes, PLOTTED.items(), strict=True):
         for at, row in enumerate(rows):
             value, hatch = row.figures()[key], "//" * row.extrapolated
-            bar = panel.barh(at, value, color="C0", hatch=hatch, edgecolor="white", log=True)
+            bar = panel.barh(at, value, color="C0", hatch=hatch, edgecolor="white")
             panel.bar_label(bar, [MARK * row.extrapolated + _cell(key, value)], padding=3)
-        panel.set(xlabel=label)
+        panel.set(xlabel=label, xscale=_scale(key))
         panel.margins(x=0.2)
     axes[0].set_yticks(range(len(rows)), [row.title for row in rows])
     axes[0].invert_yaxis()
@@ -202,7 +206,7 @@ def _plot_sweep(rows: Sequence[Row], source: str, folder: Path) -> Path:
             points = sorted((100 * row.density, row.figures()[key]) for row in own)
             name = protocol + " (extrapolated)" * guessed
             panel.plot(*zip(*points, strict=True), "o--" if guessed else "o-", label=name)
-        panel.set(xlabel="share of the links kept, %", ylabel=label, yscale="log")
+        panel.set(xlabel="share of the links kept, %", ylabel=label, yscale=_scale(key))
     axes[0].legend(frameon=False)
     figure.suptitle(f"{source}, set-up included")
     return plots.save(figure, folder / "density.png")

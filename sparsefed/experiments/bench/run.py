@@ -89,6 +89,7 @@ def laplacian(config: Config, links: sparse.csr_matrix) -> sparse.csr_array:
 def run_entry(
     config: Config, entry: Entry, links: sparse.csr_matrix, density: float, max_seconds: float
 ) -> Row:
+    log.info("Measuring `%s`%s.", entry.label, f" at {density:.0%} of the links" * (density < 1))
     links = graphs.thin(links, density, config.seed)
     matrix = laplacian(config, links)
     terms, lengths = make_terms(config, entry, matrix.shape[0]), graphs.row_lengths(matrix)
@@ -98,7 +99,6 @@ def run_entry(
     if expected_seconds > max_seconds:
         measurement, basis = extrapolate(terms, lengths, config.compute, max_seconds)
     else:
-        log.info("Measuring `%s` at %.0f%% of the links.", entry.label, 100 * density)
         measurement, basis = measure(terms, matrix, config.compute), []
     sizes = (terms.users, links.nnz, terms.factors, terms.epochs, density)
     forecasts = (expected_seconds, expected.total_bytes)

@@ -247,7 +247,7 @@ class RatingSession(IntegerProducts):
         job.send(self.channel)
         room = Room.receive(self.channel).buffer_bytes
         terms = agreement.terms_for(self._config, users, job, room, noise)
-        if forecast := cost.describe(terms):
+        if forecast := cost.describe(terms, memory.workers(self._config.compute)):
             log.info("%s", forecast)
         self._half = registry.find(terms).rating(terms, self.channel, self._pool)
         self._half.setup()

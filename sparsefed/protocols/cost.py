@@ -50,12 +50,12 @@ def forecast(terms: Terms, row_lengths: np.ndarray) -> Forecast:
     return Forecast(terms, counts.setup, epochs, counts.buffer_bytes)
 
 
-def describe(terms: Terms, links: int | None = None) -> str | None:
+def describe(terms: Terms, workers: int) -> str | None:
     """One sentence on the expected cost, or None for a short run.
 
-    The rating party does not know how many links there are, and then assumes a usual number.
+    The rating party does not know how many links there are, so this assumes a usual number.
     """
-    each = min(terms.users - 1, ASSUMED_LINKS if links is None else round(links / terms.users))
+    each = min(terms.users - 1, ASSUMED_LINKS)
     expected = forecast(terms, np.full(terms.users, each))
     short = SHORT_PAILLIER_RUN_BYTES if terms.name in PAILLIER_PROTOCOLS else SHORT_RUN_BYTES
     if expected.total_bytes < short:
@@ -66,7 +66,7 @@ def describe(terms: Terms, links: int | None = None) -> str | None:
         f"Estimate for {count} with `{terms.name}`, at {each} links a user: "
         f"{duration(expected.seconds(cores))} on {cores} core{'s' * (cores > 1)}, "
         f"{size(expected.total_bytes)} of traffic, and up to "
-        f"{size(expected.memory_bytes(cores))} of memory for both parties."
+        f"{size(expected.memory_bytes(workers))} of memory for both parties."
     )
 
 

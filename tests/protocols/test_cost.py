@@ -7,9 +7,9 @@ from tests.support.protocols import make_terms
 def test_a_long_run_is_announced_and_a_short_one_is_not():
     terms = make_terms("prepared", 11_500, 20, epochs=100)
     traffic = cost.size(cost.forecast(terms, np.full(11_500, 35)).total_bytes)
-    sentence = cost.describe(terms)
+    sentence = cost.describe(terms, workers=2)
     assert sentence.startswith("Estimate") and traffic in sentence and "memory" in sentence
-    assert cost.describe(make_terms("prepared", 100, 5, epochs=10)) is None
+    assert cost.describe(make_terms("prepared", 100, 5, epochs=10), workers=2) is None
 
 
 def test_amounts_are_written_in_a_fitting_unit():

@@ -51,5 +51,7 @@ if __name__ == "__main__":
     from sparsefed.experiments import epochs
 
     epochs.WORK_PER_CHECKPOINT = 0  # the epochs are so short that only the first would be saved
+    # A shell's background job inherits an ignored SIGINT, which a terminal's job does not.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     arm(sys.argv[1], signal.Signals[sys.argv[2]], sys.argv[3])
     main(sys.argv[4:])

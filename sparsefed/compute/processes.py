@@ -68,7 +68,7 @@ class _Worker:
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 start_new_session=True,  # Ctrl-C is for the party, which then stops its workers
-                env=os.environ | _WORKER_ENVIRONMENT | {"PYTHONPATH": _import_path()},
+                env=os.environ | _WORKER_ENVIRONMENT | {"PYTHONPATH": import_path()},
             )
         self._link = _Link(ours)
         self._turn = threading.Lock()
@@ -95,7 +95,8 @@ class _Worker:
             self._link.close()
 
 
-def _import_path() -> str:
+def import_path() -> str:
+    """The PYTHONPATH with which a child process imports what this one does."""
     return os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
 
 

@@ -8,34 +8,24 @@ from sparsefed.errors import LimitError
 from sparsefed.experiments.noisy_recovery import NoisyView
 from sparsefed.experiments.recovery import ExactView
 from sparsefed.party.encoding import Product
-from sparsefed.party.graph import Cost, FriendSums, Graph
+from sparsefed.party.graph import FriendSums, Graph, GraphWrapper
 from sparsefed.party.products import encoding_for
 
 # The search holds each input as recorded, whitened and normalised, with one passing copy.
 BYTES_PER_VALUE = 32
 
 
-class RecordingGraph:
+class RecordingGraph(GraphWrapper):
     """Of exact products it keeps only the rows of ``users``, whose friends will be sought."""
 
     def __init__(self, graph: Graph, config: Config, users: np.ndarray) -> None:
-        self._graph, self._config, self._users = graph, config, users
+        super().__init__(graph)
+        self._config, self._users = config, users
         self._inputs: list[np.ndarray] = []
         self._outputs: list[np.ndarray] = []
         self._noise_stds: list[float] = []
         self.products: list[tuple[Product, int]] = []
         """The kind and the width of each product so far."""
-
-    @property
-    def linked(self) -> np.ndarray:
-        return self._graph.linked
-
-    @property
-    def cost(self) -> Cost:
-        return self._graph.cost
-
-    def plan(self, factors: int, epochs: int, may_stop_early: bool) -> None:
-        self._graph.plan(factors, epochs, may_stop_early)
 
     def laplacian_product(self, x: np.ndarray) -> np.ndarray:
         product = self._graph.laplacian_product(x)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsefed.party.graph import Cost, FriendSums, Graph
+from sparsefed.party.graph import FriendSums, Graph, GraphWrapper
 
 
 def shuffled_rows(linked: np.ndarray, seed: int) -> np.ndarray:
@@ -13,24 +13,13 @@ def shuffled_rows(linked: np.ndarray, seed: int) -> np.ndarray:
     return rows
 
 
-class ShuffledGraph:
+class ShuffledGraph(GraphWrapper):
     """Gives each user another user's place in ``graph``. The social party plays no part in it."""
 
     def __init__(self, graph: Graph, seed: int) -> None:
-        self._graph = graph
+        super().__init__(graph)
         self._place = shuffled_rows(graph.linked, seed)
         self._holder = np.argsort(self._place)
-
-    @property
-    def linked(self) -> np.ndarray:
-        return self._graph.linked
-
-    @property
-    def cost(self) -> Cost:
-        return self._graph.cost
-
-    def plan(self, factors: int, epochs: int, may_stop_early: bool) -> None:
-        self._graph.plan(factors, epochs, may_stop_early)
 
     def laplacian_product(self, x: np.ndarray) -> np.ndarray:
         return self._graph.laplacian_product(x[self._holder])[self._place]

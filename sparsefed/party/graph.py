@@ -58,3 +58,21 @@ class Graph(Protocol):
         noise is added. ``share`` is the part of the run's privacy budget (as zCDP's rho) that this
         product uses. The shares of a run add up to at most 1.
         """
+
+
+class GraphWrapper:
+    """The part of a Graph that one built around another passes on unchanged."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+
+    @property
+    def linked(self) -> np.ndarray:
+        return self._graph.linked
+
+    @property
+    def cost(self) -> Cost:
+        return self._graph.cost
+
+    def plan(self, factors: int, epochs: int, may_stop_early: bool) -> None:
+        self._graph.plan(factors, epochs, may_stop_early)

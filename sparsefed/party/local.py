@@ -19,6 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsefed import errors
+from sparsefed.compute.processes import import_path
 from sparsefed.config.schema import Config
 from sparsefed.data.links import Links, load_links
 from sparsefed.data.vocabulary import Vocabulary
@@ -76,13 +77,12 @@ class LocalParty:
 
 
 def _start(descriptors: list[int]) -> subprocess.Popen[bytes]:
-    path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
     return subprocess.Popen(
         [sys.executable, "-P", "-m", "sparsefed.party.local_main", *map(str, descriptors)],
         pass_fds=descriptors,
         stdout=subprocess.DEVNULL,
         start_new_session=True,  # Ctrl-C is for the rating party, which may first finish an epoch
-        env=os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
+        env=os.environ | {"PYTHONPATH": import_path(), "OPENBLAS_NUM_THREADS": "1"},
     )
 
 

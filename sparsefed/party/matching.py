@@ -20,6 +20,7 @@ from sparsefed.crypto import randomness
 from sparsefed.errors import PeerError
 from sparsefed.party import blinding
 from sparsefed.party.blinding import POINT_BYTES
+from sparsefed.protocols import bfv_steps
 from sparsefed.transport.channel import Channel
 
 POINTS_PER_MESSAGE = 2048  # also one task, of about 0.15 s
@@ -102,7 +103,7 @@ def _by_id(ids: Sequence[str], rows: np.ndarray) -> np.ndarray:
 
 
 def _spans(count: int, size: int = POINTS_PER_MESSAGE) -> list[range]:
-    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+    return bfv_steps.spans(count, size)
 
 
 def _receive(channel: Channel, kind: str, count: int) -> Iterator[bytes]:

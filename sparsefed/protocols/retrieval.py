@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsefed.compute.memory import MB
 from sparsefed.compute.store import Shared
 from sparsefed.crypto import pir, pir_keys
 from sparsefed.crypto.pir_plan import MAX_SELECTORS, Plan, Variant
@@ -23,7 +24,6 @@ from sparsefed.protocols.base import Half, Terms
 from sparsefed.protocols.bfv_steps import ceil_div, spans
 from sparsefed.protocols.operations import Work
 
-MB = 10**6
 QUERIES_PER_TASK = 8  # they share one pass over the database; more would save little
 # The replies to one round of queries fit what a channel holds in flight, so that the two parties
 # are never both stuck sending.

@@ -16,16 +16,9 @@ from sparsefed.errors import LimitError
 from sparsefed.progress import track
 from sparsefed.protocols import paillier_steps as steps
 from sparsefed.protocols import triples
-from sparsefed.protocols.base import (
-    Protocol,
-    RatingHalf,
-    SocialHalf,
-    Terms,
-    receive_values,
-    send_values,
-    values_size,
-)
+from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf, Terms, receive_values
 from sparsefed.protocols.bfv_steps import ceil_div
+from sparsefed.protocols.locations import locations_size, send_locations
 from sparsefed.protocols.operations import Counts, Work
 
 # The rating party sends this many offers before it reads the answers. Those come to about a
@@ -116,11 +109,9 @@ class S3RecInsRating(RatingHalf):
 class S3RecInsSocial(SocialHalf):
     def setup(self) -> None:
         terms, matrix, sizes = self.terms, self.matrix, _sizes(self.terms)
-        lengths = np.diff(matrix.indptr)
-        self._rows = _rows(terms, lengths)
+        self._rows = _rows(terms, np.diff(matrix.indptr))
         key = steps.receive_key(self.channel, terms)
-        send_values(self.channel, "row-lengths", lengths, terms.users + 1)
-        send_values(self.channel, "columns", matrix.indices, terms.users)
+        send_locations(self.channel, matrix)
         replies = ceil_div(matrix.nnz * terms.factors, sizes.slots)
         self._rerandomiser = steps.plan_rerandomiser(self, key, sizes.weight_sum, replies)
 
@@ -161,7 +152,7 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
         + steps.count_checks(terms, 2 * products)
         + steps.count_replies(terms, replies, sizes.weight_sum, sizes.reply_bits)
     )
-    locations = Work(to_rating=values_size(users, users + 1) + values_size(entries, users))
+    locations = Work(to_rating=locations_size(users, entries))
     tables = steps.table_bytes(terms, 2 * products) + steps.table_bytes(terms, replies)
     return Counts(steps.count_key(terms) + locations, epoch, tables + 2 * entries * ENTRY_BYTES)
 

@@ -12,6 +12,7 @@ from sparsefed.crypto import ring
 from sparsefed.crypto.pir_plan import MULPIR
 from sparsefed.protocols import diagonal, paillier_product
 from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf, Terms
+from sparsefed.protocols.locations import off_diagonal
 from sparsefed.protocols.operations import Counts
 from sparsefed.protocols.paillier_layouts import FactorSlots, Layout
 from sparsefed.protocols.paillier_product import Design, ProductRating, ProductSocial
@@ -50,7 +51,7 @@ class SenSocial(SocialHalf):
     def setup(self) -> None:
         terms, degrees = self.terms, self.matrix.diagonal()
         with self.part("USᵀ"):
-            links = self.matrix - sparse.diags_array(degrees, format="csr", dtype=np.int64)
+            links = off_diagonal(self.matrix)
             self.links = ProductSocial(self, Design.of(terms, self.layout(terms), MULPIR), links)
         with self.part("UD"):
             self.diagonal = diagonal.DiagonalSocial(diagonal.params(terms), self.channel, self.pool)

@@ -1,11 +1,13 @@
-"""Writing files so that a crash leaves either the old content or the new."""
+"""Writing files so that a crash leaves the old content or the new, and no scratch file."""
 
 import os
 import secrets
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 
 @contextmanager
@@ -31,3 +33,15 @@ def remove_partial_writes(folder: Path) -> None:
     """Delete what a process that was killed inside ``atomic_write`` left in ``folder``."""
     for partial in folder.glob(".*.partial"):
         partial.unlink(missing_ok=True)
+
+
+def scratch_file(label: str) -> tuple[IO[bytes], str]:
+    """An unbuffered file and its path in this process, for a library that takes only paths.
+
+    On Linux it is in memory and in no folder. Elsewhere it goes when it is closed.
+    """
+    if sys.platform == "linux":
+        descriptor = os.memfd_create(label)
+        return open(descriptor, "r+b", buffering=0), f"/proc/self/fd/{descriptor}"
+    file = tempfile.NamedTemporaryFile(buffering=0)  # noqa: SIM115
+    return file, file.name

@@ -7,8 +7,6 @@ other party supplies residues and seeds, never a length, a header or compressed 
 
 import os
 import struct
-import sys
-import tempfile
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +16,7 @@ import zstandard
 
 from sparsefed.crypto import seal_memory
 from sparsefed.crypto.ring import Bytes
+from sparsefed.files import scratch_file
 
 # Magic, header size, major and minor version, compression, reserved, size with the header.
 _HEADER = struct.Struct("<HBBBBHQ")
@@ -38,12 +37,7 @@ class _Scratch(threading.local):
     """Each thread's nameless file."""
 
     def __init__(self) -> None:
-        if sys.platform == "linux":
-            self.file = open(os.memfd_create("seal"), "r+b", buffering=0)  # noqa: SIM115
-            self.path = f"/proc/self/fd/{self.file.fileno()}"
-        else:
-            self.file = tempfile.NamedTemporaryFile(buffering=0)  # noqa: SIM115
-            self.path = self.file.name
+        self.file, self.path = scratch_file("seal")
         self.decompressor = zstandard.ZstdDecompressor()
 
 

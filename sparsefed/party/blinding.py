@@ -1,13 +1,10 @@
 """Ids as blinded points of the group ristretto255, on libsodium. These run as pool tasks."""
 
-import contextlib
 import hashlib
 import os
-import sys
 from collections.abc import Iterator, Sequence
-from functools import cache
-from typing import Any
 
+from sparsefed.crypto.sodium import library
 from sparsefed.errors import PeerError
 
 POINT_BYTES = 32
@@ -17,20 +14,10 @@ _IDENTITY = bytes(POINT_BYTES)
 _GARBLED = "the matching of users got a garbled point"
 
 
-@cache
-def _sodium() -> Any:
-    import rbcl
-
-    # rbcl unpacks libsodium into a temporary file for each process, and never removes it.
-    with contextlib.suppress(OSError, KeyError, AttributeError):
-        os.unlink(sys.modules["rbcl._sodium"].lib_path)
-    return rbcl
-
-
 def new_key() -> tuple[bytes, bytes]:
     """A secret scalar from the operating system's generator, and its inverse."""
-    key = _sodium().crypto_core_ristretto255_scalar_reduce(os.urandom(_HASH_BYTES))
-    return key, _sodium().crypto_core_ristretto255_scalar_invert(key)
+    key = library().crypto_core_ristretto255_scalar_reduce(os.urandom(_HASH_BYTES))
+    return key, library().crypto_core_ristretto255_scalar_invert(key)
 
 
 def id_bytes(id_: str) -> bytes:
@@ -43,7 +30,7 @@ def split(points: bytes) -> Iterator[bytes]:
 
 def blind_ids(key: bytes, ids: Sequence[str], padding: int = 0) -> bytes:
     """key·H(id) for each id, then random points, which nobody can tell from those."""
-    sodium = _sodium()
+    sodium = library()
     to_point, times = (
         sodium.crypto_core_ristretto255_from_hash,
         sodium.crypto_scalarmult_ristretto255,
@@ -54,7 +41,7 @@ def blind_ids(key: bytes, ids: Sequence[str], padding: int = 0) -> bytes:
 
 def multiply(key: bytes, points: bytes, count: int | None = None) -> bytes:
     """key·P for the first ``count`` of a peer's points. All of them are checked."""
-    sodium = _sodium()
+    sodium = library()
     listed = list(split(points))
     count = len(listed) if count is None else count
     valid = sodium.crypto_core_ristretto255_is_valid_point

@@ -57,6 +57,11 @@ class Terms:
         return (2 * (self.max_value * self.max_row_sum + self.headroom)).bit_length()
 
     @property
+    def noised(self) -> bool:
+        """Whether this is a private release, whose result keeps the links hidden."""
+        return self.headroom > 0
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.users, self.factors
 

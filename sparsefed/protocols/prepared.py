@@ -10,6 +10,7 @@ an R would show the difference of two X.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -96,7 +97,8 @@ class PreparedSocial(SocialHalf):
         channel, pool = self.channel, self.pool
         key = steps.receive_key(channel, prepared_plan.choose(self.terms).params)
         rows = (self.matrix.indptr, self.matrix.indices, self.matrix.data)
-        self._supply = _Supply(self.terms, lambda plan: SocialBatch(key, rows, plan, channel, pool))
+        start = partial(SocialBatch, key, rows, self.terms.noised, channel=channel, pool=pool)
+        self._supply = _Supply(self.terms, start)
         self.resources.callback(self._supply.close)
 
     def _multiply(self) -> np.ndarray:

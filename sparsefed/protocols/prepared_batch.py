@@ -6,8 +6,9 @@ social → rating   "products"   L·R + Q, made safe
 Each side is a generator that pauses after every message, so that epochs can run in between.
 """
 
+import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
@@ -159,12 +160,21 @@ class RatingBatch(Batch):
 
 
 class SocialBatch(Batch):
-    """Its masks are Q."""
+    """Its masks are Q. With ``hold_back``, it finishes every reply before it sends the first."""
 
-    def __init__(self, key: bfv.PublicKey, rows: Rows, plan: Plan, channel: Channel, pool: Pool):
+    def __init__(
+        self,
+        key: bfv.PublicKey,
+        rows: Rows,
+        hold_back: bool,
+        plan: Plan,
+        channel: Channel,
+        pool: Pool,
+    ) -> None:
         super().__init__(plan, channel, pool)
         self._key = key
         self._rows = rows
+        self._hold_back = hold_back
 
     def _exchange(self) -> Generator[None, None, None]:
         key, plan, params = self._key, self.plan, self._key.params
@@ -182,9 +192,20 @@ class SocialBatch(Batch):
                 (key, plan, self._stream, inputs, users, self._rows_of(users))
                 for users in self._downloads
             )
-            for payload in self._pool.map(_reply, tasks):
+            replies = self._pool.map(_reply, tasks)
+            for payload in self._held_back(replies) if self._hold_back else replies:
                 self._channel.send("products", payload)
                 yield
+
+    def _held_back(self, replies: Iterator[bytes]) -> Iterator[bytes]:
+        """Sent as they come, their pauses would show how many links each block of users has."""
+        with tempfile.TemporaryFile() as file:  # on disk, as the memory plan has no room for them
+            sizes = []
+            for payload in replies:
+                self._channel.check()
+                sizes.append(file.write(payload))
+            file.seek(0)
+            yield from map(file.read, sizes)
 
     def _rows_of(self, users: range) -> Rows:
         offsets, columns, weights = self._rows

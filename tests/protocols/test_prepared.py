@@ -49,6 +49,23 @@ def test_the_next_batch_is_prepared_ahead_only_if_it_is_sure_to_be_used(
     assert len(outcome.payloads("masks")) == 1 + ahead
 
 
+@pytest.mark.parametrize(
+    ("headroom", "expected"),
+    [(1, ["sum"] * 3 + ["products"] * 3), (0, ["sum", "products"] * 3)],
+    ids=["private", "exact"],
+)
+def test_a_private_release_finishes_every_reply_before_it_sends_one(
+    monkeypatch, headroom, expected
+):
+    monkeypatch.setattr(prepared_batch, "MESSAGE_COEFFICIENTS", 4096)
+    terms = make_terms("prepared", 5, 3, headroom=headroom)
+    force_plan(monkeypatch, terms, 1, 2, 2, 4096)
+    events, combine = [], prepared_batch.combine
+    monkeypatch.setattr(prepared_batch, "combine", lambda *a: events.append("sum") or combine(*a))
+    check_exact(terms, random_matrix(5, 0.5), tamper=lambda kind, p: events.append(kind) or p)
+    assert [event for event in events if event in ("sum", "products")] == expected
+
+
 def test_no_mask_serves_twice_across_epochs_users_batches_or_sessions(monkeypatch):
     monkeypatch.setattr(prepared_batch, "MESSAGE_COEFFICIENTS", 4096)
     terms = make_terms("prepared", 5, 3, epochs=6, max_row_sum=2**21)

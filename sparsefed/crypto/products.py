@@ -8,10 +8,10 @@ shared store, and takes a zero plaintext, which SEAL refuses.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from sparsefed.crypto import bfv, rns, seal_io
 from sparsefed.crypto.bfv_params import MAX_PRIME_BITS, Params
+from sparsefed.crypto.compiled import kernel
 from sparsefed.crypto.ring import Bytes
 
 MAX_UNREDUCED_TERMS = (1 << 128 - 2 * MAX_PRIME_BITS) - 1
@@ -37,7 +37,7 @@ def to_ntt(params: Params, plaintext: Any) -> np.ndarray:
     return seal_io.plaintext_array(plaintext, shape[0] * shape[1]).reshape(shape)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _multiply_add(sums: np.ndarray, ciphertext: np.ndarray, plaintext: np.ndarray) -> None:
     for row in range(plaintext.shape[0]):
         factors = plaintext[row]
@@ -50,7 +50,7 @@ def _multiply_add(sums: np.ndarray, ciphertext: np.ndarray, plaintext: np.ndarra
                 low[at] = total
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _reduce(sums: np.ndarray, table: np.ndarray) -> None:
     for row in range(table.shape[0]):
         one, one_quotient, prime = table[row, 0]

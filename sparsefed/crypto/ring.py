@@ -4,8 +4,8 @@ Residues are uint64 arrays, and a modulus is below 2^62, so that a sum cannot ov
 """
 
 import numpy as np
-from numba import njit
 
+from sparsefed.crypto.compiled import kernel
 from sparsefed.errors import PeerError
 
 Bytes = bytes | bytearray | memoryview
@@ -72,7 +72,7 @@ def unpack_residues(payload: Bytes, count: int, modulus: int) -> np.ndarray:
     return values
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _pack(values: np.ndarray, width: np.uint64, words: np.ndarray) -> None:
     one, full = np.uint64(1), np.uint64(64)
     word, used, position = np.uint64(0), np.uint64(0), 0
@@ -88,7 +88,7 @@ def _pack(values: np.ndarray, width: np.uint64, words: np.ndarray) -> None:
     words[position] = word
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _unpack(words: np.ndarray, width: np.uint64, values: np.ndarray) -> None:
     one, last = np.uint64(1), np.uint64(63)
     mask = ~np.uint64(0) >> (np.uint64(64) - width)

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
 from sparsefed.crypto import randomness
+from sparsefed.crypto.compiled import inlined, kernel
 
 WORD = 1 << 64
 
@@ -29,14 +30,14 @@ def _high_product(_: Any, left: Any, right: Any) -> Any:
 high_product: Any = _high_product
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def times(value: Any, factor: Any, quotient: Any, prime: Any) -> Any:
     """value·factor modulo the prime, by Shoup's method; ``quotient`` is ⌊factor·2^64/prime⌋."""
     rest = value * factor - high_product(value, quotient) * prime
     return min(rest, rest - prime)  # the difference wraps to a huge number if it is negative
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def plus(left: Any, right: Any, prime: Any) -> Any:
     return min(left + right, left + right - prime)
 
@@ -48,7 +49,7 @@ def constants(primes: tuple[int, ...], factors: tuple[int, ...]) -> np.ndarray:
     return np.array(table, dtype=np.uint64)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _add_multiples(total: np.ndarray, words: np.ndarray, table: np.ndarray) -> None:
     for row in range(table.shape[0]):
         out = total[row]
@@ -80,7 +81,7 @@ def _crt_fractions(primes: tuple[int, ...]) -> np.ndarray:
     return np.array([divmod(pow(q // p, -1, p) * WORD**2 // p, WORD) for p in primes], np.uint64)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _to_fractions(residues: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for row in range(weights.shape[0]):
         high, low = weights[row]
@@ -99,7 +100,7 @@ def to_fractions(residues: np.ndarray, primes: tuple[int, ...], bits: int) -> np
     return out >> np.uint64(64 - bits)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _with_high_products(fractions: np.ndarray, factor: np.uint64) -> np.ndarray:
     words = np.empty((2, fractions.size), np.uint64)
     for at in range(fractions.size):

@@ -9,9 +9,9 @@ ciphertexts stream past.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from sparsefed.crypto import rns
+from sparsefed.crypto.compiled import inlined, kernel
 
 # The weights of one sum may add up to this in size. With 32-bit halves that stays within 2^62.
 MAX_TOTAL_WEIGHT = 1 << 30
@@ -38,7 +38,7 @@ def shifted_sum(
     return residues
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _add_run(sums: Any, at: int, source: Any, start: int, length: int, weight: int) -> None:
     # Unsigned indices and a 32-bit factor let the compiler use wide multiplications.
     to, origin, size = np.uint64(at), np.uint64(start), np.uint64(np.uint32(abs(weight)))
@@ -50,7 +50,7 @@ def _add_run(sums: Any, at: int, source: Any, start: int, length: int, weight: i
             sums[to + step] -= size * np.uint64(source[origin + step])
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _accumulate(
     halves: np.ndarray,
     part: int,
@@ -79,7 +79,7 @@ def _accumulate(
                         _add_run(out, at + run, flat, base, length - run, -weight)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _reduce(sums: np.ndarray, table: np.ndarray, residues: np.ndarray) -> None:
     for row in range(residues.shape[0]):
         one, one_quotient, prime = table[row, 0]

@@ -6,9 +6,9 @@ polynomial's values at the roots of x^N + 1, and encoding is an inverse NTT.
 """
 
 import numpy as np
-from numba import njit
 
 from sparsefed.crypto import rns
+from sparsefed.crypto.compiled import kernel
 
 
 class SlotEncoder:
@@ -36,7 +36,7 @@ class SlotEncoder:
         return values
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _inverse_ntt(values: np.ndarray, table: np.ndarray) -> None:
     """Gentleman-Sande butterflies. Sums go unreduced: a modulus below 2^50 has room for that."""
     one, size, prime = np.uint64(1), np.uint64(values.size), table[0, 2]

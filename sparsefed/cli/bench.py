@@ -66,6 +66,8 @@ def bench(
         max_seconds=max_seconds,
         out=out,
     )
-    text = (folder / run.REPORT).read_text() if as_json else report.tables(rows, networks, source)
-    print(text, end="")
+    if as_json:
+        print((folder / run.REPORT).read_text("utf-8"), end="")
+    else:
+        print(report.tables(rows, networks, source), end="")
     log.info("The table and the plots are in %s.", folder)

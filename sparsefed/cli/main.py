@@ -1,5 +1,7 @@
 """The ``sparsefed`` command. Its modules import heavy libraries late, so help is instant."""
 
+import io
+import sys
 from collections.abc import Sequence
 from typing import Annotated, Any
 
@@ -61,4 +63,6 @@ app.add_typer(data.app, name="data")
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command, and exit with 0, 2 for bad input, or 1 for any other failure."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a locale may lack ε, or an id's letters
+        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     app(arguments, prog_name="sparsefed")

@@ -1,7 +1,6 @@
 """``sparsefed predict`` and ``sparsefed recommend``."""
 
 import csv
-import io
 import logging
 import sys
 from collections.abc import Iterable, Sequence
@@ -83,11 +82,8 @@ def recommend(
 
 
 def _write_csv(header: Sequence[str], rows: Iterable[Sequence[str | int | float]]) -> None:
-    """UTF-8 whatever the locale, so that every id comes out as it went in."""
     from sparsefed.data.cells import safe_cell
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     plain = csv.writer(sys.stdout, lineterminator="\n")
     quoted = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_ALL)
     plain.writerow(header)

@@ -1,4 +1,5 @@
 import errno
+import os
 import subprocess
 import sys
 
@@ -27,6 +28,18 @@ def test_help_loads_no_heavy_library():
     loaded = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"numpy", "pandas", "pydantic", "torch", "mlflow", "tenseal", "rich"}
+
+
+def test_results_are_utf_8_whatever_the_locale(tmp_path):
+    arguments = ["bench", "demo", "tracking.uri=null", "--protocols", "sen", "--users", "4"]
+    ran = subprocess.run(
+        [sys.executable, "-m", "sparsefed", *arguments],
+        cwd=tmp_path,
+        env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"},
+        capture_output=True,
+        check=True,
+    )
+    assert "USᵀ".encode() in ran.stdout
 
 
 def test_version():

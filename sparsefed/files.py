@@ -1,4 +1,4 @@
-"""Writing files so that a crash leaves the old content or the new, and no scratch file."""
+"""Writes that a crash leaves either old or new, and scratch files that have no name."""
 
 import os
 import secrets

@@ -18,9 +18,9 @@ from sparsefed.errors import (
 
 if TYPE_CHECKING:
     from sparsefed.config.load import load_config
-    from sparsefed.experiments.compare.run import compare
-    from sparsefed.experiments.train.run import train
-    from sparsefed.experiments.welcome.run import welcome
+    from sparsefed.jobs.compare.run import compare
+    from sparsefed.jobs.train.run import train
+    from sparsefed.jobs.welcome import welcome
     from sparsefed.model.saved import load_model
     from sparsefed.model.social_term import SecureSocialTerm
     from sparsefed.model.trainer import SoRecTrainer
@@ -30,9 +30,9 @@ __version__ = "0.1.0"
 # Imported on first use, so that commands start at once and the social party loads no torch.
 _HOMES = {
     "load_config": "sparsefed.config.load",
-    "train": "sparsefed.experiments.train.run",
-    "compare": "sparsefed.experiments.compare.run",
-    "welcome": "sparsefed.experiments.welcome.run",
+    "train": "sparsefed.jobs.train.run",
+    "compare": "sparsefed.jobs.compare.run",
+    "welcome": "sparsefed.jobs.welcome",
     "load_model": "sparsefed.model.saved",
     "SoRecTrainer": "sparsefed.model.trainer",
     "SecureSocialTerm": "sparsefed.model.social_term",

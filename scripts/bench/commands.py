@@ -13,7 +13,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from sparsefed.experiments.bench.measure import unit_seconds
+from sparsefed.jobs.bench.measure import unit_seconds
 
 EVERY_EPOCH = ("train.refresh=1", "train.patience=null")
 ROWS = {

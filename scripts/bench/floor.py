@@ -14,7 +14,7 @@ from sparsefed.crypto import randomness
 from sparsefed.crypto.bfv import seal_io
 from sparsefed.crypto.bfv.params import Params
 from sparsefed.crypto.bfv.scheme import scheme_for
-from sparsefed.experiments.bench import graphs, measure, run
+from sparsefed.jobs.bench import graphs, measure, run
 from sparsefed.protocols.cost.counts import Operation, seconds_each
 from sparsefed.protocols.forecast import forecast
 

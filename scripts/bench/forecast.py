@@ -10,7 +10,7 @@ import argparse
 
 from sparsefed.compute import memory
 from sparsefed.config.load import load_config
-from sparsefed.experiments.bench import graphs, measure, run
+from sparsefed.jobs.bench import graphs, measure, run
 from sparsefed.protocols.forecast import forecast
 
 PROTOCOLS = (

@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from sparsefed.config.load import load_config
-from sparsefed.experiments.bench import graphs, measure, party_process, run
+from sparsefed.jobs.bench import graphs, measure, party_process, run
 
 
 def spu_seconds(python: str, path: Path, inputs: str) -> float:

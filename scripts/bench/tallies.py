@@ -20,7 +20,7 @@ import psutil
 from sparsefed.config.load import load_config
 from sparsefed.data.links import load_links
 from sparsefed.data.ratings import load_ratings
-from sparsefed.experiments.bench.measure import unit_seconds
+from sparsefed.jobs.bench.measure import unit_seconds
 from sparsefed.party.rating.tallies import ask
 from sparsefed.party.tallies import ASK, FIRST_VOTE, NO_GROUP, REPEAT_VOTE, Batch
 

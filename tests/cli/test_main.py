@@ -63,7 +63,7 @@ def test_a_failure_is_one_line_and_an_exit_code(monkeypatch, error, code, messag
     def fail(*_):
         raise error
 
-    monkeypatch.setattr("sparsefed.experiments.train.run.train", fail)
+    monkeypatch.setattr("sparsefed.jobs.train.run.train", fail)
     ran = command("train", "demo")
     assert (ran.exit_code, ran.stdout) == (code, "")
     assert ran.stderr.startswith(message)

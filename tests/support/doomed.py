@@ -48,7 +48,7 @@ def arm(victim, number, moment):
 
 
 if __name__ == "__main__":
-    from sparsefed.experiments.train import epochs
+    from sparsefed.jobs.train import epochs
 
     epochs.WORK_PER_CHECKPOINT = 0  # the epochs are so short that only the first would be saved
     # A shell's background job inherits an ignored SIGINT, which a terminal's job does not.

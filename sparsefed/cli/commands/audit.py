@@ -36,7 +36,7 @@ def audit(
     from sparsefed.tracking.delivery import sending_apart
 
     with sending_apart(settings.tracking):
-        from sparsefed.experiments.audit import run as job
+        from sparsefed.jobs.audit import run as job
 
         with open_report_folder(out, "audit", job.REPORT) as folder:
             found = job.audit_into(folder, settings, users or job.SAMPLED_USERS)

@@ -48,7 +48,7 @@ def bench(
 ) -> None:
     """Measure the protocols' time, traffic, rounds and memory side by side."""
     from sparsefed.config.load import load_config
-    from sparsefed.experiments.bench import graphs, report, run
+    from sparsefed.jobs.bench import graphs, report, run
 
     settings = load_config(config, overrides or ())
     listed = EVERY_PROTOCOL if protocols == "all" else protocols

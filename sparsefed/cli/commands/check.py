@@ -7,7 +7,7 @@ from sparsefed.cli.arguments import ConfigArgument, JsonOption, Overrides
 from sparsefed.cli.summary import table
 
 if TYPE_CHECKING:
-    from sparsefed.experiments.check.run import Findings
+    from sparsefed.jobs.check import Findings
 
 
 def check(config: ConfigArgument, overrides: Overrides = None, as_json: JsonOption = False) -> None:
@@ -19,7 +19,7 @@ def check(config: ConfigArgument, overrides: Overrides = None, as_json: JsonOpti
 
     settings = load_config(config, overrides or ())
 
-    from sparsefed.experiments.check.run import check as run
+    from sparsefed.jobs.check import check as run
     from sparsefed.runs.formats import to_json
 
     found = run(settings)

@@ -35,7 +35,7 @@ def compare(
     from sparsefed.tracking.delivery import sending_apart
 
     with sending_apart(settings.tracking):
-        from sparsefed.experiments.compare.run import compare as run
+        from sparsefed.jobs.compare.run import compare as run
 
         comparison = run(settings, out)
     print(to_json(comparison.as_dict()) if as_json else f"{comparison}\n", end="", flush=True)

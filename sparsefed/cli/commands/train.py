@@ -32,7 +32,7 @@ def train(
 
     with sending_apart(settings.tracking):
         from sparsefed.cli.summary import summary
-        from sparsefed.experiments.train.run import train as run
+        from sparsefed.jobs.train.run import train as run
         from sparsefed.runs.formats import to_json
 
         result = run(settings, out, resume)

@@ -31,7 +31,7 @@ def tune(
     from sparsefed.tracking.delivery import sending_apart
 
     with sending_apart(settings.tracking):
-        from sparsefed.experiments.tune.run import tune as run
+        from sparsefed.jobs.tune import tune as run
 
         result = run(settings, out)
     first = "diverged" if result.first_score is None else f"{result.first_score:.4f}"

@@ -18,7 +18,7 @@ def welcome(
     Nothing is trained, and no privacy budget is spent.
     """
     from sparsefed.cli.summary import MB, budget_left, table
-    from sparsefed.experiments.welcome import run as job
+    from sparsefed.jobs import welcome as job
     from sparsefed.tracking.delivery import sending_apart
 
     with sending_apart(job.settings_for(run.expanduser(), overrides or ()).tracking):

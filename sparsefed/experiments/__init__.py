@@ -1,1 +1,0 @@
-"""Whole jobs, one folder each. Beside them is what several jobs share."""

@@ -1,1 +1,0 @@
-"""A dry run of a training: all that could refuse it, and nothing that spends or releases."""

@@ -1,1 +1,0 @@
-"""A search for settings on the validation part."""

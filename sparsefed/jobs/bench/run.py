@@ -1,0 +1,153 @@
+"""The benchmark as a whole: which protocols, on which graphs, and the record of it."""
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from scipy import sparse
+
+from sparsefed.compute import memory
+from sparsefed.config.schema import Config
+from sparsefed.errors import ConfigError
+from sparsefed.jobs.bench import graphs, report
+from sparsefed.jobs.bench.extrapolate import PROBE_SECONDS, extrapolate
+from sparsefed.jobs.bench.measure import measure, unit_seconds
+from sparsefed.jobs.bench.report import Network, Row
+from sparsefed.party.agreement import terms_for
+from sparsefed.party.integer_graph import encoding_for
+from sparsefed.party.messages import Job
+from sparsefed.protocols.base import Terms
+from sparsefed.protocols.forecast import duration, forecast, size
+from sparsefed.protocols.registry import MODULES
+from sparsefed.runs import formats
+from sparsefed.runs.folder import open_report_folder
+from sparsefed.tracking.run import start_run
+
+log = logging.getLogger(__name__)
+
+# The lengths of run that each protocol is meant for. The others have no set-up to spread.
+DEFAULT_EPOCHS = {"prepared": 100, "plain": 100, "ins": 30}
+REPORT = "bench.json"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A protocol as the user names it: NAME[/LAYOUT][/RETRIEVAL][:EPOCHS]."""
+
+    label: str
+    name: str
+    layout: str
+    retrieval: str
+    epochs: int
+
+    @classmethod
+    def parse(cls, text: str, config: Config, epochs: int | None) -> "Entry":
+        label, colon, count = text.strip().partition(":")
+        name, *options = label.split("/")
+        names = list(dict.fromkeys(name for name, _ in MODULES))
+        layouts = [o for o in options if (name, o) in MODULES]
+        retrievals = [o for o in options if name == "sen" and o in ("auto", "pir", "download")]
+        known = name in names and len(layouts[:1] + retrievals[:1]) == len(options)
+        if not known or (colon and not (count.isdecimal() and int(count) > 0)):
+            raise ConfigError(
+                f"--protocols: cannot read {text!r}. Write NAME[/LAYOUT][/RETRIEVAL][:EPOCHS], "
+                f"such as ins/paper or sen/pir:2. The names are {', '.join(names)}."
+            )
+        layout = layouts[0] if layouts else config.protocol.layout
+        retrieval = retrievals[0] if retrievals else config.protocol.retrieval
+        usual = DEFAULT_EPOCHS.get(name, 1) if layout == "slots" or name != "ins" else 1
+        return cls(label, name, layout, retrieval, int(count) if colon else epochs or usual)
+
+
+def make_terms(config: Config, entry: Entry, users: int) -> Terms:
+    """The terms that two parties with this config would agree on for the social term."""
+    factors = config.model.factors
+    room = min(memory.buffer_bytes(config.compute, r, users, factors) for r in memory.PROCESS_BYTES)
+    job = Job(
+        product="laplacian", factors=factors, epochs=1, may_stop_early=False, buffer_bytes=room
+    )
+    chosen = {name: getattr(entry, name) for name in ("name", "layout", "retrieval", "epochs")}
+    return replace(terms_for(config, users, job, room), **chosen)
+
+
+def laplacian(config: Config, links: sparse.csr_matrix) -> sparse.csr_array:
+    return sparse.csr_array(encoding_for(config, "laplacian").matrix(links))
+
+
+def run_entry(
+    config: Config, entry: Entry, links: sparse.csr_matrix, density: float, max_seconds: float
+) -> Row:
+    log.info("Measuring `%s`%s.", entry.label, f" at {density:.0%} of the links" * (density < 1))
+    links = graphs.thin(links, density, config.seed)
+    matrix = laplacian(config, links)
+    terms, lengths = make_terms(config, entry, matrix.shape[0]), graphs.row_lengths(matrix)
+    expected = forecast(terms, lengths)
+    expected_seconds = expected.seconds(memory.cores(), PROBE_SECONDS)
+    unit = unit_seconds()
+    if expected_seconds > max_seconds:
+        measurement, basis = extrapolate(terms, lengths, config.compute, max_seconds)
+    else:
+        measurement, basis = measure(terms, matrix, config.compute), []
+    sizes = (terms.users, links.nnz, terms.factors, terms.epochs, density)
+    forecasts = (expected_seconds, expected.total_bytes)
+    return Row(entry.label, *sizes, measurement, unit, *forecasts, basis)
+
+
+def bench(
+    config: Config,
+    entries: Sequence[Entry],
+    links: sparse.csr_matrix,
+    *,
+    source: str,
+    densities: Sequence[float],
+    networks: Sequence[Network],
+    max_seconds: float,
+    out: Path | None,
+) -> tuple[list[Row], Path]:
+    """Run every entry at every density; write the table, the plots and the MLflow runs."""
+    began = time.time()
+    with open_report_folder(out, "bench", REPORT) as folder:
+        rows = [
+            run_entry(config, entry, links, density, max_seconds)
+            for density in densities
+            for entry in entries
+        ]
+        # MLflow comes last: its start-up would take a core from the first measurement.
+        records = [row.record(networks) for row in rows]
+        summary = {"graph": source, "cores": memory.cores(), "rows": records}
+        files = [
+            formats.write_json(folder / REPORT, summary),
+            report.write_table(rows, networks, source, folder / "bench.md"),
+            *report.plot(rows, source, folder),
+        ]
+        _track(config, rows, networks, source, files, began)
+    return rows, folder
+
+
+def _track(
+    config: Config,
+    rows: list[Row],
+    networks: Sequence[Network],
+    source: str,
+    files: list[Path],
+    began: float,
+) -> None:
+    with start_run(config, f"bench {source}", began=began) as parent:
+        parent.config(config)
+        for file in files:
+            parent.artifact(file)
+        for row in rows:
+            figures, mark = row.figures(networks), report.MARK * row.extrapolated
+            lasted = 0 if row.extrapolated else figures["total_seconds"]
+            with start_run(config, row.title, parent=parent, began=time.time() - lasted) as run:
+                run.show(
+                    protocol=row.protocol,
+                    score=f"{mark}{duration(figures['seconds_per_epoch'])} an epoch",
+                    traffic=f"{mark}{size(figures['total_bytes'])}",
+                )
+                run.params(row.settings() | {"graph": source})
+                run.tags({"extrapolated": row.extrapolated})
+                prefix = "extrapolated_" * row.extrapolated
+                run.metrics({prefix + key: value for key, value in figures.items()})

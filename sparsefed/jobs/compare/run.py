@@ -1,0 +1,280 @@
+"""The social model beside its controls, on the same splits."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sparsefed.config.load import load_config
+from sparsefed.config.schema import Config
+from sparsefed.data.sets.demo import DEMO_DIR
+from sparsefed.errors import ConfigError
+from sparsefed.jobs.compare import report
+from sparsefed.jobs.compare.plots import plot_epsilons, plot_models
+from sparsefed.jobs.compare.report import Comparison, Row
+from sparsefed.jobs.compare.search import EPOCHS, OPTIMIZER, Best, best_fit, most_epochs
+from sparsefed.jobs.trials import Trials, setting, without
+from sparsefed.model.baselines import baselines
+from sparsefed.model.metrics import evaluate
+from sparsefed.progress import bar
+from sparsefed.runs.folder import open_report_folder
+from sparsefed.runs.formats import write_json
+from sparsefed.tracking.run import Run, start_run
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+log = logging.getLogger(__name__)
+
+REPORT = "compare.json"
+
+
+@dataclass(frozen=True)
+class _Entry:
+    row: Row
+    config: Config
+    shuffled: bool = False
+
+
+def compare(
+    config: str | PathLike[str] | Mapping[str, Any] | Config,
+    out: str | PathLike[str] | None = None,
+    ratings: "DataFrame | None" = None,
+    links: "DataFrame | None" = None,
+) -> Comparison:
+    """Score the social model, the same on a shuffled graph, plain and biased MF, and popularity.
+
+    Each model gets the same search for each seed or fold, on its validation part. The arguments
+    are those of ``train``. Print the result for the table and the verdict.
+    """
+    settings = load_config(config, {"model.kind": "sorec"})  # type: ignore[arg-type]
+    if settings.compare.folds:
+        _check_folds(settings)
+    entries = _entries(settings)
+    with open_report_folder(None if out is None else Path(out), "compare", REPORT) as folder:
+        trials = Trials(settings, folder, ratings, links, settings.compare.folds)
+        _check(trials)
+        with start_run(settings, folder.resolve().name) as run:
+            trials.describe(run, settings)
+            with trials:
+                rows = _run_entries(entries, trials, run)
+            return _publish(_comparison(rows, trials), trials, run)
+
+
+def _entries(config: Config) -> list[_Entry]:
+    def without_links(biases: bool) -> Config:
+        same = biases == config.model.biases or config.model.feedback == "implicit"
+        start = config if same else without(config, "model.beta")  # biases want another penalty
+        return load_config(start, {"model.kind": "mf", "model.biases": biases})
+
+    entries = [
+        _Entry(Row(report.SOCIAL, uses_links=True), config),
+        _Entry(Row(report.SHUFFLED, uses_links=True), config, shuffled=True),
+        _Entry(Row(report.PLAIN_MF), without_links(False)),
+        _Entry(Row(report.BIASED_MF), without_links(True)),
+    ]
+    for epsilon in sorted(set(config.compare.epsilons)):
+        changes = {"privacy.release": "private", "privacy.epsilon": epsilon}
+        private = load_config(config, {**changes, "protocol.name": "prepared"})
+        entries.append(_Entry(Row(f"private, ε = {epsilon:g}", True, epsilon), private))
+    return entries
+
+
+def _check(trials: Trials) -> None:
+    config = trials.config
+    if config.compare.epsilons and not trials.reads_links:
+        raise ConfigError(
+            "compare.epsilons needs a new release for each value and seed, so it runs only where "
+            "both files are here. Leave it out, or leave out peer.address and privacy.reuse."
+        )
+    dataset = trials.dataset(config.seed)
+    if not len(dataset.test):
+        raise ConfigError(
+            "split.test: compare needs a test part. Set it to 0.2, or give data.test."
+        )
+    if not len(dataset.validation) and config.compare.trials > 1:
+        raise ConfigError(
+            "split.validation: compare chooses each model's settings on the validation part. "
+            "Set it to 0.1, or keep the config's settings with compare.trials=1."
+        )
+
+
+def _check_folds(config: Config) -> None:
+    private = config.privacy.release == "private"
+    if private and config.privacy.reuse is not None:
+        reason = (
+            "the release in privacy.reuse was made from one training part, and would carry its "
+            "ratings into the other folds' tests"
+        )
+    elif private and config.peer.address is not None:
+        reason = (
+            "each fold has other training ratings, so each would cost a private release of its "
+            f"own from the remote social party: {config.compare.folds} times privacy.epsilon"
+        )
+    elif config.data.test is not None:
+        reason = "each fold is the test part in turn, and data.test is a fixed one"
+    elif config.split.by != "random":
+        reason = (
+            f"folds are dealt at random, and split.by={config.split.by} holds out the latest "
+            "ratings, so a fold would train on the future"
+        )
+    else:
+        return
+    raise ConfigError(f"compare.folds: {reason}. Leave compare.folds out, and use compare.seeds.")
+
+
+def _seeds(config: Config) -> list[int]:
+    return list(range(config.seed, config.seed + (config.compare.folds or config.compare.seeds)))
+
+
+def _run_entries(entries: list[_Entry], trials: Trials, parent: Run) -> list[Row]:
+    config = trials.config
+    _announce(trials)
+    seeds, unit = _seeds(config), "fold" if trials.folds else "seed"
+    simple = {name: Row(name) for name in (report.POPULARITY, report.MEAN, report.BIASES)}
+    with bar("Comparing", len(seeds) * len(entries)) as advance:
+        for number, seed in enumerate(seeds):
+            log.info("%s %d of %d.", unit.capitalize(), number + 1, len(seeds))
+            dataset = trials.dataset(seed)
+            for entry in entries:
+                secure = entry.row.name == report.SOCIAL and number < config.compare.secure_seeds
+                name = f"{entry.row.name}, {unit} {number + 1 if trials.folds else seed}"
+                with start_run(config, name, parent) as run:
+                    best = _search(entry, trials, seed, secure)
+                    metrics = evaluate(best.model, dataset, "test")
+                    _record(trials, entry.row, best, metrics, run)
+                advance(1)
+            simple[report.POPULARITY].metrics.append(
+                {k.replace("popularity_", ""): v for k, v in metrics.items() if "popularity_" in k}
+            )
+            if config.model.feedback == "explicit":
+                scores = baselines(dataset, "test")
+                simple[report.MEAN].metrics.append({"test_rmse": scores["mean_rmse"]})
+                simple[report.BIASES].metrics.append({"test_rmse": scores["biases_rmse"]})
+    rows = [*(entry.row for entry in entries), *(row for row in simple.values() if row.metrics)]
+    return sorted(rows, key=lambda row: row.epsilon or 0)
+
+
+def _announce(trials: Trials) -> None:
+    config = trials.config
+    if trials.reads_links:
+        log.info("Both files are here, so settings are searched in the clear, in this process.")
+    elif not trials.one_split:
+        log.warning(
+            "The links are remote, so each trial that uses them is a secure training with exact "
+            "releases: up to %d trainings, of up to %d products each. compare.trials=1 keeps the "
+            "config's settings and epochs.",
+            2 * config.compare.trials * len(_seeds(config)),
+            math.ceil(most_epochs(config) / config.train.refresh),
+        )
+
+
+def _search(entry: _Entry, trials: Trials, seed: int, secure: bool) -> Best:
+    config = load_config(entry.config, {"seed": seed})
+    budget = config.compare.trials
+    if secure and config.privacy.release == "private":
+        trials.release(config, secure=True)  # the search and the shuffled graph then reuse it
+    best = best_fit(trials, config, entry.shuffled, budget)
+    if secure and config.privacy.release == "exact" and trials.local:
+        again = trials.fit(best.config, secure=True)
+        return replace(best, model=again.model, history=again.history, secure=again.secure)
+    return best
+
+
+def _record(trials: Trials, row: Row, best: Best, metrics: dict[str, float], run: Run) -> None:
+    metrics = {name: value for name, value in metrics.items() if "popularity_" not in name}
+    keys = [*trials.searched_keys(best.config), OPTIMIZER, EPOCHS]
+    row.metrics.append(metrics)
+    row.settings.append({key: setting(best.config, key) for key in keys})
+    row.secure.append(best.secure)
+    row.edges.append(best.edges)
+    row.improving.append(best.improving)
+    trials.describe(run, best.config)
+    run.tags({"sparsefed.model": row.name, "sparsefed.secure": best.secure})
+    if row.uses_links and trials.reads_links and not best.secure:
+        run.show(protocol="in the clear")
+    for epoch, figures in enumerate(best.history, start=1):
+        run.metrics(figures, epoch)
+    run.metrics(metrics, len(best.history))
+    _show_new_users(run, best.config, metrics)
+
+
+def _show_new_users(run: Run, config: Config, metrics: dict[str, float]) -> None:
+    new = metrics.get("test_new_ndcg_at_10")
+    if config.model.feedback == "implicit" and config.split.new_users and new is not None:
+        run.show(score=f"NDCG@10 {metrics['test_ndcg_at_10']:.4f}, new users {new:.4f}")
+
+
+def _comparison(rows: list[Row], trials: Trials) -> Comparison:
+    config = trials.config
+    # Unless users are held out whole, the few who happen to have no history make a poor sample.
+    new = config.split.new_users > 0 or config.data.test is not None
+    columns = [
+        metric
+        for metric in report.LABELS
+        if all(metric in seed for seed in rows[0].metrics) and (new or "_new_" not in metric)
+    ]
+    headline = "test_rmse" if config.model.feedback == "explicit" else "test_ndcg_at_10"
+    if config.split.new_users and headline != "test_rmse" and "test_new_ndcg_at_10" in columns:
+        headline = "test_new_ndcg_at_10"
+    return Comparison(
+        folder=trials.folder,
+        rows=rows,
+        seeds=_seeds(config),
+        columns=columns,
+        headline=headline,
+        protocol=config.protocol.name,
+        stored_release=trials.one_split and config.privacy.reuse is not None,
+        notes=_notes(rows, trials),
+        folds=trials.folds,
+    )
+
+
+def _notes(rows: list[Row], trials: Trials) -> list[str]:
+    config, social = trials.config, rows[0]
+    seeds, unit = len(_seeds(config)), "fold" if trials.folds else "seed"
+    notes = ["The data is synthetic."] if config.data.dir == DEMO_DIR else []
+    notes.append(
+        f"Test part, mean ± standard deviation over {seeds} {unit}s."
+        if seeds > 1
+        else "Test part, one seed."
+    )
+    if config.compare.trials > 1:
+        where = ", in the clear" if trials.reads_links and config.privacy.release == "exact" else ""
+        notes.append(f"Each model had the same search on the validation part{where}.")
+    if config.model.feedback == "explicit":
+        notes.append(
+            "Lists are sorted by predicted rating. model.feedback=implicit trains for NDCG."
+        )
+    if config.privacy.release == "private" and config.privacy.epsilon is not None:
+        notes.append(f"The social model has a private release at ε = {config.privacy.epsilon:g}.")
+    if trials.one_split and seeds > 1:
+        notes.append(
+            "All seeds share one split and one release, and differ only in starting values and "
+            "the shuffle, so the spread understates chance."
+        )
+    elif seeds > 1 and (config.data.test is not None or config.split.by != "random"):
+        notes.append("All seeds share one test part, so the spread understates chance.")
+    if any(social.secure) and not all(social.secure):
+        notes.append(f"The social model's other {unit}s ran in the clear, on the same integers.")
+    epochs_key = "compare.epochs" if config.compare.trials > 1 else EPOCHS
+    return notes + report.doubts(rows, unit, epochs_key)
+
+
+def _publish(comparison: Comparison, trials: Trials, run: Run) -> Comparison:
+    folder, social = comparison.folder, comparison[report.SOCIAL]
+    write_json(folder / REPORT, comparison.as_dict())  # before anything can wait for MLflow
+    run.artifact(plot_models(comparison, folder / "compare.png"))
+    if trials.config.compare.epsilons:
+        run.artifact(plot_epsilons(comparison, folder / "epsilon.png"))
+    means = {metric: social.mean(metric) for metric in comparison.columns}
+    run.metrics(means)
+    _show_new_users(run, trials.config, means)
+    run.metrics({"total_bytes": trials.traffic})
+    run.tags({"mlflow.note.content": comparison.verdict})
+    comparison = replace(comparison, mlflow_run_id=run.id)
+    run.artifact(write_json(folder / REPORT, comparison.as_dict()))
+    return comparison

@@ -1,0 +1,75 @@
+"""The end of a training: its model, scores and costs, in the run's folder and in MLflow."""
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+from sparsefed.data.split import Dataset
+from sparsefed.jobs.plots import plot_curves
+from sparsefed.jobs.train.epochs import Meter
+from sparsefed.model.advice import advice
+from sparsefed.model.baselines import baselines
+from sparsefed.model.metrics import evaluate
+from sparsefed.model.saved import Model
+from sparsefed.runs.checkpoint import Checkpoint
+from sparsefed.runs.folder import CURVES, MODEL, RESULT, RunFolder
+from sparsefed.runs.formats import write_json
+from sparsefed.runs.result import Result
+from sparsefed.tracking.run import Run
+
+if TYPE_CHECKING:
+    from sparsefed.model.trainer import SoRecTrainer
+
+log = logging.getLogger(__name__)
+
+
+def publish(
+    trainer: "SoRecTrainer",
+    model: Model,
+    end: Checkpoint,
+    folder: RunFolder,
+    meter: Meter,
+    run: Run,
+) -> Result:
+    dataset, best_epoch = trainer.dataset, trainer.best_epoch
+    model.save(folder / MODEL)
+    run.model(folder / MODEL)
+    history = {name: [epoch[name] for epoch in end.history] for name in end.history[0]}
+    run.artifact(plot_curves(history, folder / CURVES))
+    metrics = evaluate(model, dataset, "test") | evaluate(model, dataset, "validation")
+    others: dict[str, float] = {}
+    if model.feedback == "explicit":
+        others = baselines(dataset, "test" if len(dataset.test) else "validation")
+    trust = trainer.reader.decoder.trust if trainer.reader else 1.0
+    for warning in advice(trainer.config, end.history, metrics, others, trust):
+        log.warning("%s", warning)
+    others = others if len(dataset.test) else {}
+    cost, privacy = {"epochs": end.epoch, **meter.save()}, _privacy(trainer)
+    spent = {name: value for name, value in privacy.items() if name != "release"}
+    run.metrics({**metrics, **others, "best_epoch": best_epoch, **cost, **spent})
+    run.params(sizes(dataset))
+    if trainer.release is not None:
+        run.show(epsilon=f"{trainer.release.epsilon:g}")
+    if trainer.config.split.new_users and model.feedback == "implicit":
+        names = "test_ndcg_at_10", "test_new_ndcg_at_10"
+        if all(name in metrics for name in names):
+            run.show(score="NDCG@10 {:.4f}, new users {:.4f}".format(*map(metrics.get, names)))
+    result = Result(folder.path, sizes(dataset), metrics, cost, best_epoch, "", others, privacy)
+    write_json(folder / RESULT, result.as_dict())
+    return result
+
+
+def sizes(dataset: Dataset) -> dict[str, int]:
+    ratings = len(dataset.train) + len(dataset.validation) + len(dataset.test)
+    return {"users": len(dataset.users), "items": len(dataset.items), "ratings": ratings}
+
+
+def _privacy(trainer: "SoRecTrainer") -> dict[str, Any]:
+    """Plain MF releases nothing, and an exact release has no epsilon that bounds it."""
+    config, release = trainer.config, trainer.release
+    charged = release is not None and config.privacy.reuse is None
+    return {
+        "release": "none" if config.model.kind == "mf" else config.privacy.release,
+        "epsilon": release.epsilon if release else None,
+        "epsilon_charged": release.epsilon if release and charged else 0.0,
+        "epsilon_left": getattr(release, "epsilon_left", None),
+    }

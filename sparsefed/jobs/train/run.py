@@ -1,0 +1,196 @@
+"""One training as the rating party, from files to a run's folder."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from sparsefed.config.load import load_config
+from sparsefed.config.schema import Config
+from sparsefed.data.ratings import load_ratings
+from sparsefed.data.split import split_ratings
+from sparsefed.errors import DataError, PeerError
+from sparsefed.jobs.train import report
+from sparsefed.jobs.train.epochs import Meter, run_epochs
+from sparsefed.model.newcomers import release as releases
+from sparsefed.party.rating.connection import HeadStart
+from sparsefed.party.tallies import check_epsilon
+from sparsefed.runs import resume as checks
+from sparsefed.runs.checkpoint import Checkpoint
+from sparsefed.runs.folder import (
+    CHECKPOINT,
+    DECODER,
+    MODEL,
+    RECORD,
+    RESULT,
+    Record,
+    RunFolder,
+    open_run_folder,
+)
+from sparsefed.runs.formats import write_json
+from sparsefed.runs.result import Result
+from sparsefed.tracking.run import Run, start_run
+from sparsefed.tracking.runs_table import data_name
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from sparsefed.model.trainer import SoRecTrainer
+
+log = logging.getLogger(__name__)
+
+
+def train(
+    config: str | PathLike[str] | Mapping[str, Any] | Config,
+    out: str | PathLike[str] | None = None,
+    resume: bool = False,
+    ratings: "DataFrame | None" = None,
+    links: "DataFrame | None" = None,
+) -> Result:
+    """Train, score and save a model, and log it all to MLflow.
+
+    ``config`` is anything that ``load_config`` takes. ``out`` is the run's folder, by default a
+    new one in ``runs/``. ``resume`` goes on with the run in ``out``, by default the newest in
+    ``runs/``. The DataFrames ``ratings`` and ``links`` stand in for the files of those names.
+    """
+    settings = load_config(config)  # type: ignore[arg-type]
+    if releases.is_private(settings) and settings.privacy.reuse is None:
+        check_epsilon(settings.privacy.epsilon)
+    with open_run_folder(out, resume) as folder, _saying_how_to_resume(folder), ExitStack() as peer:
+        if folder.resumed:
+            settings = checks.settings_to_resume(folder, settings)
+        early = None
+        if settings.model.kind == "sorec" and settings.privacy.release == "exact":
+            early = HeadStart(settings, links)  # it gets ready while the ratings are read
+            peer.callback(early.close)
+        return _Training(settings, folder, ratings, links).run(peer, early)
+
+
+@contextmanager
+def _saying_how_to_resume(folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, PeerError, OSError, MemoryError) as error:
+        if folder.has_work or (isinstance(error, KeyboardInterrupt) and (folder / RECORD).exists()):
+            error.add_note(f"The run is saved. To go on, repeat it with {folder.resume_options}")
+        raise
+
+
+class _Training:
+    """One attempt at a run."""
+
+    def __init__(
+        self,
+        config: Config,
+        folder: RunFolder,
+        ratings: "DataFrame | None",
+        links: "DataFrame | None",
+    ) -> None:
+        self.began = time.time()
+        self.config, self.folder, self.links = config, folder, links
+        self.name = data_name(config) if ratings is None else "DataFrame"
+        record = folder.read_record() if folder.resumed else None
+        loaded = load_ratings(config, ratings, record.ratings_fingerprint if record else None)
+        self.dataset = split_ratings(loaded, config.split, config.seed)
+        self.record = record or Record(loaded.fingerprint)
+        checks.check_ratings(folder, self.record, loaded.fingerprint, config)
+        self.start = None
+        if (folder / CHECKPOINT).exists():
+            self.start = Checkpoint.load(folder / CHECKPOINT)
+            checks.check_epochs(folder, config, self.start.epoch)
+        self.meter = Meter(folder, self.record)
+        self.release: releases.Release | None = None
+
+    def run(self, peer: ExitStack, early: HeadStart | None) -> Result:
+        if not self.folder.resumed:
+            self._write_settings()
+        if releases.is_private(self.config):
+            self._get_release()
+        if (finished := self._finished_result()) is not None:
+            return finished
+        if early is not None:
+            self._connect(peer, early)
+        trainer = self._trainer()
+        self.config = trainer.config  # with the settings that it chose
+        self._write_settings()
+        with self._start_run() as run:
+            run.config(self.config)
+            run.dataset(self.name, self.dataset.fingerprint)
+            with peer.pop_all():
+                self._say_where_it_starts()
+                end = run_epochs(trainer, self.start, self.folder, self.meter, run)
+                model = trainer.finish()
+            if trainer.reader is not None:
+                trainer.reader.save(self.folder / DECODER)
+            result = report.publish(trainer, model, end, self.folder, self.meter, run)
+            return self._with_run_id(result, run)
+
+    def _start_run(self) -> AbstractContextManager[Run]:
+        name = self.folder.path.resolve().name
+        return start_run(self.config, name, folder=self.folder.path, began=self.began)
+
+    def _write_settings(self) -> None:
+        self.folder.write_record(self.record)
+        self.folder.write_config(self.config)
+
+    def _connect(self, peer: ExitStack, early: HeadStart) -> None:
+        # Both come first, while the social party is still busy with its own imports.
+        import sparsefed.model.trainer  # noqa: F401
+        from sparsefed.party.rating.session import connect
+
+        peer.callback(self.meter.save)  # runs once the session has closed, however it ends
+        ids = self.dataset.users.ids
+        session = peer.enter_context(connect(self.config, ids, self.links, early))
+        if self.start is not None:
+            checks.check_links(self.folder, self.record, session.graph_token)
+        self.record.graph_token = session.graph_token
+        self.meter.session = session
+
+    def _get_release(self) -> None:
+        config, path = self.config, self.folder.path
+        if found := releases.stored_release(config, self.dataset, path):
+            log.info("Using this run's stored private release. No privacy budget is spent.")
+        elif self.start is not None and not releases.has_series(path):
+            raise DataError(
+                f"{path} has lost its private release (tallies.npz and series/, or release.npz), "
+                "and a new one cannot take its place. Restore it from a copy, or train again."
+            )
+        else:
+            found = releases.obtain_release(config, self.dataset, path, self.links, self.meter.add)
+        self.dataset, self.release = found
+
+    def _trainer(self) -> "SoRecTrainer":
+        from sparsefed.model.trainer import SoRecTrainer
+
+        trainer = SoRecTrainer(self.config, self.dataset, self.meter.session, self.release)
+        if self.start is not None:
+            trainer.restore(self.start.state)
+        return trainer
+
+    def _say_where_it_starts(self) -> None:
+        sizes = ", ".join(f"{count:,} {name}" for name, count in report.sizes(self.dataset).items())
+        if self.start is None:
+            log.info("Training on %s, into %s.", sizes, self.folder.path)
+        else:
+            log.info("Resuming %s after epoch %d.", self.folder.path, self.start.epoch)
+
+    def _finished_result(self) -> Result | None:
+        """The stored result, if it is complete and the settings ask for no further epoch."""
+        if self.start is None or not all((self.folder / n).exists() for n in (RESULT, MODEL)):
+            return None
+        result = Result.load(self.folder.path)
+        if result.cost["epochs"] != self.start.epoch or not self._trainer().done:
+            return None
+        limit = "epochs" if self.start.epoch == self.config.train.epochs else "patience"
+        log.info("%s is finished: train.%s allows no further epoch.", self.folder.path, limit)
+        with self._start_run() as run:  # sends whatever MLflow still lacks
+            return self._with_run_id(result, run)
+
+    def _with_run_id(self, result: Result, run: Run) -> Result:
+        """Asking for the id can mean waiting for MLflow, so the result is on disk before."""
+        result = replace(result, mlflow_run_id=run.id or result.mlflow_run_id)
+        run.artifact(write_json(self.folder / RESULT, result.as_dict()))
+        return result

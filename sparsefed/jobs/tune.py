@@ -1,0 +1,150 @@
+"""A search for the best settings with Optuna. It never looks at the test part."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import optuna
+from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
+
+from sparsefed.config.load import dump_config, load_config
+from sparsefed.config.redaction import public_config
+from sparsefed.config.schema import Config
+from sparsefed.errors import ConfigError, TrainingError
+from sparsefed.files import atomic_write
+from sparsefed.jobs.trials import (
+    FACTORS,
+    Trials,
+    factor_range,
+    rounded,
+    setting,
+)
+from sparsefed.model.newcomers.series_folder import has_series
+from sparsefed.progress import track
+from sparsefed.runs.folder import open_report_folder
+from sparsefed.runs.formats import write_json
+from sparsefed.tracking.run import Run, start_run
+
+log = logging.getLogger(__name__)
+
+BEST_CONFIG, REPORT = "best.yaml", "tune.json"
+# Each setting is searched from its value in the config divided by this to that value times this.
+PENALTY_RANGE = 30.0
+RANGES = {
+    "train.learning_rate": 5.0,
+    "model.unobserved_weight": 5.0,
+    "model.user_bias_penalty": 5.0,
+    "model.item_bias_penalty": 5.0,
+}
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The outcome. A score is the validation RMSE or NDCG, and None where training diverged."""
+
+    config_path: Path
+    metric: str
+    first_score: float | None
+    best_score: float
+    best_settings: dict[str, float]
+    how: str
+
+
+def tune(config: Config, out: Path | None = None) -> Tuning:
+    """Try ``tune.trials`` settings, the config's own first, and write the best as a config."""
+    explicit = config.model.feedback == "explicit"
+    metric = "validation_rmse" if explicit else "validation_ndcg_at_10"
+    with open_report_folder(out, "tune", BEST_CONFIG) as folder, Trials(config, folder) as trials:
+        if not len(trials.dataset(config.seed).validation):
+            raise ConfigError("split.validation: tune scores on this part alone. Set it to 0.1.")
+        how = _how(trials)
+        log.info(how)
+        with start_run(config, folder.resolve().name) as run:
+            trials.describe(run, config)
+            tried: list[dict[str, Any]] = []
+            best = _search(trials, metric, run, tried.append)
+            run.metrics({metric: best["score"]})
+            run.artifact(folder / BEST_CONFIG)
+            content = {"metric": metric, "how": how, "best": best, "trials": tried}
+            run.artifact(write_json(folder / REPORT, content))
+    return Tuning(
+        folder / BEST_CONFIG, metric, tried[0]["score"], best["score"], best["settings"], how
+    )
+
+
+def _search(
+    trials: Trials, metric: str, parent: Run, record: Callable[[dict[str, Any]], None]
+) -> dict[str, Any]:
+    config = trials.resolved(trials.config)
+    space = _space(config, trials.searched_keys(config))
+    best: dict[str, Any] = {}
+    least = math.inf
+    with _quiet_optuna():
+        study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=config.seed % 2**32))
+        study.enqueue_trial({key: setting(config, key) for key in space})
+        for number in track(range(config.tune.trials), "Tuning", config.tune.trials):
+            trial = study.ask(space)
+            settings = {
+                key: rounded(key, value) if number and isinstance(value, float) else value
+                for key, value in trial.params.items()
+            }
+            candidate = load_config(config, settings)
+            with start_run(candidate, f"trial {number + 1}", parent) as run:
+                trials.describe(run, candidate)
+                loss, outcome = trials.attempt(candidate)
+                score = abs(loss) if math.isfinite(loss) else None
+                run.metrics({metric: score})
+            study.tell(trial, loss)
+            record({"settings": settings, "score": score})
+            if loss < least:  # written at once, so that an interrupted search keeps its best
+                least, best = loss, {"settings": settings, "score": score}
+                _write_best(candidate, trials.folder)
+    if not best and isinstance(outcome, TrainingError):
+        raise outcome
+    return best
+
+
+def _space(config: Config, keys: list[str]) -> dict[str, BaseDistribution]:
+    """Log-uniform ranges around the config's values. A setting of 0 is off, and stays off."""
+    space: dict[str, BaseDistribution] = {}
+    for key in keys:
+        value, reach = setting(config, key), RANGES.get(key, PENALTY_RANGE)
+        if key == FACTORS:
+            space[key] = IntDistribution(*factor_range(config), log=True)
+        elif value:
+            space[key] = FloatDistribution(value / reach, rounded(key, value * reach), log=True)
+    return space
+
+
+def _how(trials: Trials) -> str:
+    config = trials.config
+    if config.model.kind == "mf":
+        return "Trials use no links."
+    if trials.reads_links:
+        return "Trials run in the clear, in this process, because both files are here."
+    if config.privacy.reuse is not None:
+        return "All trials use the stored private release, and spend no privacy budget."
+    if trials.one_split:
+        return "One private release is asked of the social party, and all trials use it."
+    return f"Each trial is a training with the social party, under `{config.protocol.name}`."
+
+
+def _write_best(config: Config, folder: Path) -> None:
+    if has_series(folder):  # training on the result then spends nothing more
+        config = load_config(config, {"privacy.reuse": str(folder.resolve())})
+    with atomic_write(folder / BEST_CONFIG) as file:
+        file.write(dump_config(public_config(config)).encode())
+
+
+@contextmanager
+def _quiet_optuna() -> Iterator[None]:
+    before = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    try:
+        yield
+    finally:
+        optuna.logging.set_verbosity(before)

@@ -1,0 +1,167 @@
+import json
+
+import numpy as np
+import pytest
+
+from sparsefed import ConfigError, compare
+from sparsefed.jobs import trials as trials_module
+from sparsefed.model.newcomers.release import clear_release
+from sparsefed.tracking.mlflow_store import open_client
+from tests.support.communities import IMPLICIT, PRIVATE, frames, remote_party, settings, write_files
+from tests.support.runs import command
+
+QUICK = {"compare.trials": 2, "compare.secure_seeds": 0, "train.epochs": 25, "model.alpha": 1}
+QUICK |= {"compare.epochs": 30}
+MODELS = ["social model", "shuffled graph", "plain MF", "biased MF", "popularity"]
+
+
+def run(folder, *overrides, links=None):
+    ratings, own_links = frames()
+    return compare(
+        settings(QUICK, *overrides), folder, ratings, own_links if links is None else links
+    )
+
+
+def test_the_command_trains_securely_and_reports_everywhere(tmp_path):
+    uri = f"sqlite:///{tmp_path}/mlflow.db"
+    keys = write_files(tmp_path, 40) | {"tracking.uri": uri, "train.epochs": 4}
+    keys |= {"compare.seeds": 2, "compare.trials": 2, "compare.epochs": 5, "compute.workers": 1}
+    result = command(
+        "compare", "demo", *(f"{k}={v}" for k, v in keys.items()), "--out", tmp_path / "out"
+    )
+    assert result.exit_code == 0, result.stderr
+    lines = result.stdout.splitlines()
+    assert all(line.startswith(name) for line, name in zip(lines[1:], MODELS, strict=False))
+    assert lines[1].endswith("securely (prepared), 1 of 2 seeds")
+    assert lines[2].endswith("in the clear")
+    report = json.loads((tmp_path / "out" / "compare.json").read_text())
+    assert (report["format"], report["verdict"]) == (1, lines[-1])
+    assert (tmp_path / "out" / "compare.png").read_bytes().startswith(b"\x89PNG")
+
+    client = open_client(uri)
+    parent = client.get_run(report["mlflow_run_id"])
+    assert parent.data.metrics["total_bytes"] > 100_000
+    children = {
+        child.info.run_name: child.data
+        for child in client.search_runs([parent.info.experiment_id])
+        if child.data.tags.get("mlflow.parentRunId") == parent.info.run_id
+    }
+    assert set(children) == {f"{name}, seed {seed}" for name in MODELS[:4] for seed in (0, 1)}
+    assert parent.inputs.dataset_inputs[0].dataset.name == tmp_path.name
+    logged = children["social model, seed 1"].metrics["test_rmse"]
+    assert logged == report["rows"][0]["metrics"][1]["test_rmse"]
+
+
+def test_it_finds_a_useful_graph_and_plots_epsilon(tmp_path):
+    found = run(tmp_path, IMPLICIT, {"model.alpha": 0.05, "compare.epsilons": [16, 0.1]})
+    assert found.verdict.startswith("The graph helped: new-user NDCG@10")
+    assert [row.name for row in found.rows] == [*MODELS, "private, ε = 0.1", "private, ε = 16"]
+    noisy, clear = (row.mean("test_new_ndcg_at_10") for row in found.rows[-2:])
+    assert clear > 1.3 * noisy
+    assert (tmp_path / "epsilon.png").stat().st_size > 0
+
+
+def test_it_says_so_when_the_graph_is_useless(tmp_path):
+    links = frames()[1]
+    scrambled = links.assign(friend=links.friend.sample(frac=1, random_state=0).to_numpy())
+    assert run(tmp_path, links=scrambled).verdict.startswith("The graph did not measurably help")
+
+
+def test_a_remote_party_gives_the_local_figures_in_one_session(tmp_path, monkeypatch, caplog):
+    local = run(tmp_path / "local")
+    with remote_party(monkeypatch) as (address, sessions):
+        remote = compare(settings(QUICK, address), tmp_path / "remote", frames()[0])
+    assert len(sessions) == 1
+    assert "up to 12 trainings, of up to 30 products each" in caplog.text
+    assert len(sessions[0].products) <= 12 * 30
+    assert [row.metrics for row in remote.rows] == [row.metrics for row in local.rows]
+    assert [remote.how_run(row) for row in remote.rows[:2]] == ["securely (prepared)"] * 2
+
+
+def test_a_remote_private_comparison_spends_one_release_and_reuse_spends_none(
+    tmp_path, monkeypatch
+):
+    with remote_party(monkeypatch) as (address, sessions):
+        first = compare(settings(QUICK, IMPLICIT, PRIVATE, address), tmp_path / "a", frames()[0])
+        reuse = {"privacy.reuse": str(tmp_path / "a")}
+        again = compare(
+            settings(QUICK, IMPLICIT, PRIVATE, address, reuse), tmp_path / "b", frames()[0]
+        )
+    assert [batch.number for batch in sessions] == [0]
+    assert [row.metrics for row in again.rows] == [row.metrics for row in first.rows]
+    assert first["popularity"].spread("test_ndcg_at_10") == pytest.approx(0)  # one split
+    assert "share one split" in str(first)
+    assert again.how_run(again["social model"]) == "on a stored private release"
+
+
+def test_with_both_files_each_split_gets_its_own_release(tmp_path, monkeypatch):
+    made = []
+
+    def counted(*arguments):
+        made.append(clear_release(*arguments))
+        return made[-1]
+
+    monkeypatch.setattr(trials_module, "clear_release", counted)
+    run(tmp_path, PRIVATE)
+    assert len(made) == len({release.votes.tobytes() for release in made}) == 3
+
+
+@pytest.mark.parametrize(
+    "keys, message",
+    [
+        ({"split.test": 0}, "needs a test part"),
+        ({"split.validation": 0}, "compare.trials=1"),
+        (PRIVATE | {"privacy.reuse": "run", "compare.epsilons": [1]}, "both files"),
+    ],
+)
+def test_impossible_comparisons_are_refused(tmp_path, keys, message):
+    with pytest.raises(ConfigError, match=message):
+        run(tmp_path, keys)
+
+
+def test_folds_test_every_rating_once_beside_the_mean_and_biases(tmp_path, monkeypatch):
+    parts, split = [], trials_module.split_ratings
+
+    def noted(*arguments):
+        parts.append(split(*arguments))
+        return parts[-1]
+
+    monkeypatch.setattr(trials_module, "split_ratings", noted)
+    found = run(tmp_path, {"compare.folds": 4, "compare.trials": 1})
+    tested = [pair for part in parts for pair in zip(part.test.user, part.test.item, strict=True)]
+    assert len(tested) == len(set(tested)) == len(frames()[0])
+    assert "over 4 folds" in str(found) and found.as_dict()["folds"] == 4
+    errors = [part.test.value - part.train.value.mean() for part in parts]
+    expected = [np.sqrt(np.mean(error**2)) for error in errors]
+    assert found["mean rating"].values("test_rmse") == pytest.approx(expected)
+    assert len(found["biases alone"].values("test_rmse")) == 4
+
+
+def test_folds_that_would_each_cost_a_release_are_refused_before_any_is_asked(
+    tmp_path, monkeypatch
+):
+    with remote_party(monkeypatch) as (address, sessions):
+        config = settings(QUICK, PRIVATE, address, {"compare.folds": 3})
+        with pytest.raises(ConfigError, match=r"compare\.folds.*3 times privacy\.epsilon"):
+            compare(config, tmp_path, frames()[0])
+    assert not sessions
+
+
+@pytest.mark.parametrize(
+    "keys, message",
+    [
+        ({"data.test": "ratings.csv"}, "data.test is a fixed one"),
+        ({"split.by": "time"}, "train on the future"),
+        (PRIVATE | {"privacy.reuse": "run"}, "made from one training part"),
+    ],
+)
+def test_folds_that_contradict_the_config_are_refused(tmp_path, keys, message):
+    with pytest.raises(ConfigError, match=message):
+        run(tmp_path, keys, {"compare.folds": 3})
+
+
+def test_one_trial_keeps_the_configs_settings_and_says_what_it_lacks(tmp_path):
+    found = run(tmp_path, {"compare.trials": 1, "compare.seeds": 1, "train.epochs": 12})
+    kept = {"model.alpha": 1, "train.optimizer": "adam", "train.epochs": 12}
+    assert kept.items() <= found["social model"].settings[0].items()
+    assert "social model (1)" in found.notes[-1] and "Raise train.epochs" in found.notes[-1]

@@ -20,9 +20,9 @@ from sparsefed.data.ratings import Triples, load_ratings
 from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.model.metrics import has_history, ranking_metrics
-from sparsefed.model.newcomers.release import clear_release
 from sparsefed.model.newcomers.series import FEW_ITEMS, Series
 from sparsefed.model.newcomers.serving import serve
+from sparsefed.model.release import clear_release
 from sparsefed.model.saved import Model
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ByteSize
 from pydantic.fields import FieldInfo
 
 from sparsefed.config.load import shipped_configs
+from sparsefed.config.retired import RETIRED_KEYS
 from sparsefed.config.schema import Config
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "config.md"
@@ -48,22 +49,24 @@ with `format: 1`.
 def page() -> str:
     shipped = ", ".join(f"`{name}`" for name in shipped_configs())
     lines = [INTRODUCTION.format(shipped=shipped)]
-    top = {}
+    top, retired = {}, {}
     for name, field in Config.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            lines += table(f"`{name}`", f"{name}.", field.annotation.model_fields)
+            keys = {f"{name}.{key}": inner for key, inner in field.annotation.model_fields.items()}
+            retired |= {key: keys.pop(key) for key in RETIRED_KEYS if key in keys}
+            lines += table(f"`{name}`", keys)
         else:
             top[name] = field
-    return "\n".join([*lines, *table("Top level", "", top)])
+    return "\n".join([*lines, *table("Top level", top), *table("Retired keys", retired)])
 
 
-def table(title: str, prefix: str, fields: dict[str, FieldInfo]) -> Iterator[str]:
+def table(title: str, fields: dict[str, FieldInfo]) -> Iterator[str]:
     yield f"## {title}\n\n| Key | Default | Takes | Meaning |\n|---|---|---|---|"
     for name, field in fields.items():
         if not field.description:
-            sys.exit(f"{prefix}{name} has no docstring.")
+            sys.exit(f"{name} has no docstring.")
         meaning = " ".join(field.description.split()).replace("|", "\\|")
-        yield f"| `{prefix}{name}` | `{default(field)}` | {takes(field)} | {meaning} |"
+        yield f"| `{name}` | `{default(field)}` | {takes(field)} | {meaning} |"
     yield ""
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from sparsefed.config.schema import Config
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
-from sparsefed.model.newcomers.release import fitted_to, reused_release
 from sparsefed.model.newcomers.series import Series
 from sparsefed.model.newcomers.series_folder import home_of
+from sparsefed.model.release import reused_release
 from sparsefed.party.messages import BatchRequest
 from sparsefed.party.rating.session import connect
 from sparsefed.party.rating.tallies import rehearse
@@ -48,7 +48,7 @@ def check(config: Config) -> Findings:
 def _check_private(config: Config, data: Dataset, found: Findings) -> Findings:
     reuse = config.privacy.reuse
     release = Series.new(config, data) if reuse is None else reused_release(config)
-    fitted_to(release, config, data)
+    release.split_for(config, data)
     if not isinstance(release, Series):
         return replace(found, peer=None, epsilon_to_charge=0.0)
     request = BatchRequest(series=release.id, number=release.batches, groups=release.groups)

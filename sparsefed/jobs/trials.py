@@ -20,17 +20,17 @@ from sparsefed.data.links import load_links
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.errors import InputError, TrainingError
+from sparsefed.model import legacy
 from sparsefed.model.metrics import ranking_metrics, rating_metrics
-from sparsefed.model.newcomers.noisy_sums import NoisySums
-from sparsefed.model.newcomers.release import (
+from sparsefed.model.newcomers.series import Series
+from sparsefed.model.newcomers.series_folder import has_series
+from sparsefed.model.release import (
     Release,
     clear_release,
-    fitted_to,
     is_private,
     obtain_release,
     reused_release,
 )
-from sparsefed.model.newcomers.series_folder import has_series
 from sparsefed.model.saved import Model
 from sparsefed.model.settings import resolve
 from sparsefed.model.shuffle import ShuffledGraph
@@ -113,10 +113,6 @@ class Trials:
         config = self.config
         return reused_release(config) if is_private(config) and config.privacy.reuse else None
 
-    @property
-    def _has_sums(self) -> bool:
-        return isinstance(self._reused, NoisySums)
-
     def dataset(self, seed: int) -> Dataset:
         seed = self.config.seed if self.one_split else seed
         if self._split is None or self._split[0] != seed:
@@ -124,20 +120,20 @@ class Trials:
             deal = (first, (seed - first, self.folds)) if self.folds else (seed, None)
             dataset = split_ratings(self._ratings, self.config.split, *deal)
             if self._reused is not None:
-                dataset = fitted_to(self._reused, self.config, dataset)
+                dataset = self._reused.split_for(self.config, dataset)
             self._split = seed, dataset
         return self._split[1]
 
     def resolved(self, config: Config) -> Config:
         """``config`` with the settings that a training would choose for the keys left out."""
-        if self._has_sums and is_private(config):
-            return config  # as in ``train``, such a release goes with the fixed defaults
-        return resolve(config, self.dataset(config.seed))
+        dataset = self.dataset(config.seed)
+        release = self._reused if is_private(config) else None
+        return resolve(legacy.settings_for(release, config, dataset), dataset)
 
     def searched_keys(self, config: Config) -> list[str]:
         """The numbers that matter to this kind of model, most important first."""
         model = config.model
-        pulled = model.kind == "sorec" and (not is_private(config) or self._has_sums)
+        pulled = model.kind == "sorec" and (not is_private(config) or legacy.pulls(self._reused))
         keys = ["model.alpha"] if pulled else []
         keys.append("model.beta")
         keys += ["model.unobserved_weight"] if model.feedback == "implicit" else []
@@ -201,7 +197,7 @@ class Trials:
     def _new_release(self, config: Config, secure: bool) -> tuple[Release, bool]:
         dataset = self.dataset(config.seed)
         if self._reused is not None:
-            if isinstance(self._reused, NoisySums) or self._reused.batches:
+            if not isinstance(self._reused, Series) or self._reused.batches:
                 return self._reused, False
             # The job that opened the series was cut short, so this finishes its batch.
             return obtain_release(config, dataset, self.folder, self._frame, self._count)[1], True

@@ -15,9 +15,9 @@ from sparsefed.data.typed_ids import as_ids
 from sparsefed.errors import ConfigError, DataError
 from sparsefed.files import locked
 from sparsefed.model.newcomers import series_folder
-from sparsefed.model.newcomers.release import TALLIES_FILE
 from sparsefed.model.newcomers.series import Series
 from sparsefed.model.newcomers.serving import Reader
+from sparsefed.model.release import TALLIES_FILE
 from sparsefed.model.saved import Model, load_model
 from sparsefed.party.graph import Cost
 from sparsefed.runs import resume

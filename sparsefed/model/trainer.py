@@ -10,23 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparsefed.config.load import flatten, load_config
+from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
+from sparsefed.model import legacy
 from sparsefed.model.fitting.assembly import assemble
 from sparsefed.model.fitting.descent import Descent
 from sparsefed.model.fitting.laplacian import Laplacian
 from sparsefed.model.fitting.objectives import Tables
 from sparsefed.model.fitting.threads import threads_for
-from sparsefed.model.newcomers.friends import exact_features, private_features, taste_codes
-from sparsefed.model.newcomers.noisy_sums import NoisySums
+from sparsefed.model.newcomers.friends import exact_features, taste_codes
 from sparsefed.model.newcomers.prior import FriendPrior
-from sparsefed.model.newcomers.release import Release, is_private, obtain_release
 from sparsefed.model.newcomers.series import Series
 from sparsefed.model.newcomers.serving import Reader, serve
+from sparsefed.model.release import Release, is_private, obtain_release
 from sparsefed.model.saved import Model
-from sparsefed.model.settings import CHOSEN_KEYS, resolve
+from sparsefed.model.settings import resolve
 from sparsefed.party.graph import Graph
 from sparsefed.progress import bar
 
@@ -53,14 +53,10 @@ class SoRecTrainer:
         config = load_config(config)
         if dataset is None:
             dataset = split_ratings(load_ratings(config), config.split, config.seed)
-        if isinstance(release, NoisySums):
-            release.check(dataset)
-            # Its prior is a social term, which the settings for training alone do not suit.
-            config = load_config(config, {key: flatten(config)[key] for key in CHOSEN_KEYS})
-        elif release is None and is_private(config):
+        if release is None and is_private(config):
             with TemporaryDirectory(prefix="sparsefed-") as folder:
                 dataset, release = obtain_release(config, dataset, Path(folder))
-        self.config = config = resolve(config, dataset)
+        self.config = config = resolve(legacy.settings_for(release, config, dataset), dataset)
         self.dataset = dataset
         self.release = release
         self.reader: Reader | None = None
@@ -71,7 +67,7 @@ class SoRecTrainer:
         self._has_history = self._descent.objective.has_history.numpy()
         self._laplacian = self._new_laplacian()
         self._planned = False
-        self._prior: FriendPrior | None = None
+        self._pull = legacy.pull_of(release, self._has_history)
         self._exits = ExitStack()
 
     @property
@@ -157,8 +153,9 @@ class SoRecTrainer:
     def _social_gradient(self) -> Callable[[Tensor], Tensor] | None:
         if not self._uses_friends or self.config.model.alpha == 0:
             return None
-        exact = self.config.privacy.release == "exact"
-        return self._exact_gradient if exact else self._private_gradient
+        if pull := self._pull:
+            return lambda vectors: pull.gradient(vectors).mul_(self.config.model.alpha)
+        return self._exact_gradient
 
     def _exact_gradient(self, vectors: Tensor) -> Tensor:
         limit = self.config.limits.max_value
@@ -181,22 +178,11 @@ class SoRecTrainer:
         config = self.config
         return Laplacian(config, config.model.factors, config.train.refresh > 1, random_start=True)
 
-    def _private_gradient(self, vectors: Tensor) -> Tensor:
-        return self._private_prior().gradient(vectors).mul_(self.config.model.alpha)
-
-    def _private_prior(self) -> FriendPrior:
-        if self._prior is None:
-            release = self.release
-            assert isinstance(release, NoisySums)
-            features = private_features(release.sums, release.noise_std, self._has_history)
-            self._prior = FriendPrior(features, self._has_history)
-        return self._prior
-
     def _guess_new_users(self, best: Tables) -> tuple[Tensor, np.ndarray]:
         """Rows for the users with no history, and for whom those rest on friends."""
         config = self.config
-        if isinstance(self.release, NoisySums):
-            return self._private_prior().guess(best.users), self.release.linked
+        if self._pull:
+            return self._pull.guess(best.users)
         if not (config.split.new_users or config.data.users):
             # The few whom the split left with nothing are not worth another secure product. The
             # social term has already moved those with friends toward them.

@@ -16,9 +16,9 @@ from sparsefed.config.redaction import public_config
 from sparsefed.config.schema import Config
 from sparsefed.errors import InputError
 from sparsefed.files import atomic_write, locked, remove_partial_writes
+from sparsefed.model import legacy
 from sparsefed.model.newcomers import series_folder
-from sparsefed.model.newcomers.noisy_sums import SUMS_FILE
-from sparsefed.model.newcomers.release import TALLIES_FILE
+from sparsefed.model.release import TALLIES_FILE
 from sparsefed.runs.formats import damaged, parse_json, write_json
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ RESULT = "result.json"
 JOURNAL = "tracking.jsonl"
 RECEIPT = "tracking-sent.json"
 # What would be a loss to overwrite. A batch's keys may be all that can read its paid-for tallies.
-_WORK = (CHECKPOINT, SUMS_FILE, TALLIES_FILE, series_folder.KEYS, MODEL, RESULT)
+_WORK = (CHECKPOINT, *legacy.FILES, TALLIES_FILE, series_folder.KEYS, MODEL, RESULT)
 _OURS = (CONFIG, CURVES, JOURNAL, RECEIPT, DECODER, series_folder.FOLDER, *_WORK)
 
 

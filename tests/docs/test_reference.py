@@ -22,7 +22,8 @@ def page(name):
 def test_the_config_reference_is_current_and_complete():
     written = runpy.run_path(str(ROOT / "scripts/tools/config_reference.py"))["page"]()
     assert page("config.md") == written, "run scripts/tools/config_reference.py"
-    assert re.findall(r"^\| `([\w.]+)` \|", written, re.MULTILINE) == list(flatten(Config()))
+    listed = re.findall(r"^\| `([\w.]+)` \|", written, re.MULTILINE)
+    assert sorted(listed) == sorted(flatten(Config()))
 
 
 def test_the_commands_page_has_every_command_and_only_real_options():

@@ -9,7 +9,7 @@ from sparsefed.data.links import load_links
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
 from sparsefed.model.metrics import ranking_metrics, rating_metrics
-from sparsefed.model.newcomers.release import clear_release, is_private
+from sparsefed.model.release import clear_release, is_private
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies
 

@@ -13,7 +13,7 @@ from sparsefed.config.schema import Config
 from sparsefed.data.links import Links, load_links
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
-from sparsefed.model.newcomers.release import clear_release, is_private
+from sparsefed.model.release import clear_release, is_private
 from sparsefed.model.trainer import SoRecTrainer
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies

@@ -15,7 +15,7 @@ from sparsefed.data.split import split_ratings
 from sparsefed.errors import DataError, PeerError
 from sparsefed.jobs.train import report
 from sparsefed.jobs.train.epochs import Meter, run_epochs
-from sparsefed.model.newcomers import release as releases
+from sparsefed.model import release as releases
 from sparsefed.party.rating.connection import HeadStart
 from sparsefed.party.tallies import check_epsilon
 from sparsefed.runs import resume as checks

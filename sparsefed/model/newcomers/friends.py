@@ -12,10 +12,8 @@ from sparsefed.party.graph import Graph
 # An exact sum over d friends is divided by d + k for each k here, and the regression mixes these
 # into a shrinkage that suits each degree.
 PSEUDO_FRIENDS = (1.0, 4.0)
-# A noisy sum is half trusted where it is this many times as long as noise alone.
-TRUSTED_SIGNAL = 2.0
 # Gaussian bumps around this many users let the regression bend, for instance to one community.
-EXACT_LANDMARKS, PRIVATE_LANDMARKS = 128, 64
+LANDMARKS = 128
 BUMP_WIDTH = 2.0  # in units of the variance of the points
 # Columns of random signs that measure how much of a user's own code returns after two hops.
 ECHO_PROBES = 16
@@ -53,23 +51,10 @@ def exact_features(
     sums, degrees, probed = np.hsplit(graph.friend_sums(np.hstack(columns)), [width, width + 1])
     means = sums / (degrees + 1)
     features = [part / (degrees + k) for k in PSEUDO_FRIENDS for part in (sums, degrees)]
-    features.append(_bumps(means, sources, EXACT_LANDMARKS))
+    features.append(bumps(means, sources, LANDMARKS))
     if hops > 1:
         features.append(_second_hop(graph, codes, means, columns[-1], probed / (degrees + 1)))
     return np.hstack(features, dtype=np.float32), degrees[:, 0] > 0
-
-
-def private_features(sums: np.ndarray, noise_std: float, sources: np.ndarray) -> np.ndarray:
-    """Features of noisy sums. A sum's length stands in for the degree, which is not released."""
-    noise = noise_std**2 * sums.shape[1] + _TINY
-    squares = (sums**2).sum(axis=1, keepdims=True)
-    doubt = squares + TRUSTED_SIGNAL**2 * noise
-    features = [
-        sums / np.sqrt(squares + noise),
-        sums * np.sqrt(squares) / doubt,
-        _bumps(sums / np.sqrt(doubt), sources, PRIVATE_LANDMARKS),
-    ]
-    return np.hstack(features, dtype=np.float32)
 
 
 def _second_hop(
@@ -87,7 +72,8 @@ def _second_hop(
     return (sums - echo * codes) / (degrees + 1)
 
 
-def _bumps(points: np.ndarray, sources: np.ndarray, count: int) -> np.ndarray:
+def bumps(points: np.ndarray, sources: np.ndarray, count: int) -> np.ndarray:
+    """How near each point is to each of ``count`` random ones among the ``sources``."""
     known = points[sources]
     if not len(known):
         return points[:, :0]

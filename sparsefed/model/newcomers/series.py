@@ -71,6 +71,14 @@ class Series:
         count = config.model.groups or groups_for(epsilon, int(voters_of(dataset).sum()))
         return cls(secrets.token_hex(16), epsilon, count, np.empty((0, count), np.int64))
 
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The settings that a run which continues this series cannot change."""
+        return {"privacy.epsilon": self.epsilon, "model.groups": self.groups}
+
+    def split_for(self, config: Config, dataset: Dataset) -> Dataset:
+        return self.deal.applied_to(dataset, config)
+
     def of(self, values: np.ndarray, ids: Sequence[str], absent: int = 0) -> np.ndarray:
         """The entries of a per-user array for these ids."""
         return np.append(values, values.dtype.type(absent))[self.users.rows(ids)]

@@ -15,6 +15,7 @@ from typing import Any
 
 from sparsefed.compute import memory
 from sparsefed.config.load import load_config
+from sparsefed.config.retired import say_retired
 from sparsefed.config.schema import Config
 from sparsefed.data.links import load_links
 from sparsefed.errors import ConfigError, PeerError
@@ -107,8 +108,7 @@ class Server:
     def _announce(self) -> None:
         if warning := self._peers.warning:
             self._log.warning("%s", warning)
-        if "delta_budget" in self._config.policy.model_fields_set:
-            self._log.warning("policy.delta_budget has no effect: a private release has δ = 0.")
+        say_retired(self._config, "policy")
         budget = self._ledger.epsilon_budget
         self._log.info(
             "Listening on %s, for up to %d sessions at once. Exact releases are %s. Private ones "

@@ -5,7 +5,7 @@ import pytest
 
 from sparsefed import ConfigError, compare
 from sparsefed.jobs import trials as trials_module
-from sparsefed.model.newcomers.release import clear_release
+from sparsefed.model.release import clear_release
 from sparsefed.tracking.mlflow_store import open_client
 from tests.support.communities import IMPLICIT, PRIVATE, frames, remote_party, settings, write_files
 from tests.support.runs import command

@@ -4,13 +4,15 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol, Self
 
+from sparsefed.config.load import flatten
+from sparsefed.config.retired import is_chosen, say_retired
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.errors import ConfigError, DataError
+from sparsefed.model import legacy
 from sparsefed.model.newcomers import series_folder
-from sparsefed.model.newcomers.noisy_sums import SUMS_FILE, NoisySums
 from sparsefed.model.newcomers.series import Series
 from sparsefed.model.newcomers.series_folder import FOLDER, STATE, has_series
 from sparsefed.party.graph import Cost
@@ -22,15 +24,24 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-Release = Series | NoisySums
 TALLIES_FILE = "tallies.npz"  # the series as one run's model knows it
 
-_WITHOUT_PURPOSE = {
-    "privacy.delta": "its guarantee has no delta",
-    "privacy.unit": "it always hides both directions of a link",
-    "model.release_factors": "model.groups sets its width",
-    "protocol.name": "it always uses verified tallies",
-}
+
+class Release(Protocol):
+    """What a private training was shown of the links."""
+
+    @property
+    def epsilon(self) -> float: ...
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The settings that a run which reuses it cannot change."""
+
+    def split_for(self, config: Config, dataset: Dataset) -> Dataset:
+        """The split under which it leaks no held-out rating into the scores."""
+
+    def shuffled(self, seed: int) -> Self:
+        """The control in which every user gets someone else's friends."""
 
 
 def is_private(config: Config) -> bool:
@@ -39,8 +50,8 @@ def is_private(config: Config) -> bool:
 
 def stored_release(config: Config, dataset: Dataset, run: Path) -> tuple[Dataset, Release] | None:
     """The release that ``run`` has already got, if any, with the split that goes with it."""
-    if (run / SUMS_FILE).exists():
-        return dataset, NoisySums.load(run)
+    if older := legacy.older_release(run):
+        return dataset, older
     if not (run / TALLIES_FILE).exists():
         return None
     series = Series.load(run / TALLIES_FILE)
@@ -49,34 +60,19 @@ def stored_release(config: Config, dataset: Dataset, run: Path) -> tuple[Dataset
 
 def reused_release(config: Config) -> Release:
     """The release that ``privacy.reuse`` names, as it stands."""
-    privacy, source = config.privacy, Path(str(config.privacy.reuse)).expanduser()
-    release: Release
+    source = Path(str(config.privacy.reuse)).expanduser()
+    release: Release | None = legacy.older_release(source)
     if has_series(source):
         release = Series.load(series_folder.home_of(source) / STATE)
-    elif source.is_file() or (source / SUMS_FILE).is_file():
-        release = NoisySums.load(source)
-    else:
+    if release is None:
         raise DataError(f"privacy.reuse: {source} has no private release. Name a private run.")
-    held = {"privacy.epsilon": (privacy.epsilon, release.epsilon)}
-    if isinstance(release, Series):
-        held["model.groups"] = config.model.groups, release.groups
-    else:
-        held["privacy.delta"] = privacy.delta, release.delta
-    for key, (asked, has) in held.items():
-        if asked not in (None, has):
+    for key, has in release.fixed.items():
+        if flatten(config)[key] not in (None, has):
             raise ConfigError(
                 f"privacy.reuse: the release in {source} has {key.split('.')[1]} {has:g}. Set "
                 f"{key} to that, or leave privacy.reuse out to ask for a new release."
             )
     return release
-
-
-def fitted_to(release: Release, config: Config, dataset: Dataset) -> Dataset:
-    """The split under which ``release`` leaks no held-out rating into the scores."""
-    if isinstance(release, Series):
-        return release.deal.applied_to(dataset, config)
-    release.check(dataset)
-    return dataset
 
 
 def obtain_release(
@@ -94,13 +90,15 @@ def obtain_release(
     if config.privacy.reuse is not None:
         reused, source = reused_release(config), Path(config.privacy.reuse).expanduser()
         log.info("Continuing from the private release in %s. No privacy budget is spent.", source)
-        if isinstance(reused, NoisySums):
-            reused.check(dataset)
-            reused.save(run / SUMS_FILE)
-            return dataset, reused
+        if older := legacy.older_release(source):
+            dataset = reused.split_for(config, dataset)
+            older.save_into(run)
+            return dataset, older
     elif not has_series(run):
         Series.new(config, dataset).save(run / FOLDER / STATE)
-    _say_what_has_no_effect(config)
+    say_retired(config, "model", "privacy")
+    if is_chosen(config, "protocol.name"):
+        log.warning("protocol.name has no effect on a private release, which uses tallies.")
     with series_folder.holding(config, run, source, links) as held:
         held.on_cost = on_cost or held.on_cost
         held.finish_pending()
@@ -120,13 +118,3 @@ def clear_release(config: Config, dataset: Dataset, social: "ClearTallies") -> S
     series = Series.new(config, dataset)
     batch = series.training_batch(config, dataset)
     return series if batch is None else series.after(batch, social.ask(batch))
-
-
-def _say_what_has_no_effect(config: Config) -> None:
-    # A run's stored config names every key, and its reader has chosen none of the defaults.
-    stored = config.privacy.model_fields_set == set(type(config.privacy).model_fields)
-    for key, reason in _WITHOUT_PURPOSE.items():
-        section, name = getattr(config, key.split(".")[0]), key.split(".")[1]
-        is_default = getattr(section, name) == type(section).model_fields[name].default
-        if name in section.model_fields_set and not (stored and is_default):
-            log.warning("%s has no effect on a private release: %s.", key, reason)

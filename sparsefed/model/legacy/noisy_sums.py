@@ -1,19 +1,26 @@
 """A stored ``release.npz``: Gaussian-noised sums of friends' tastes. Read, and never drawn."""
 
 from dataclasses import dataclass, replace
-from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from sparsefed.config.load import flatten, load_config
+from sparsefed.config.model import CHOSEN_KEYS
+from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.data.vocabulary import fingerprint
 from sparsefed.errors import ConfigError
 from sparsefed.model.archive import checked, read_archive, write_archive
 from sparsefed.model.shuffle import shuffled_rows
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 SUMS_FILE = "release.npz"
+TRUSTED_SIGNAL = 2.0  # a sum is half trusted where it is this many times as long as noise alone
+LANDMARKS = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,8 +35,19 @@ class NoisySums:
     delta: float
     training_digest: str
     """Names the users and the training part that the taste codes were computed from."""
+    epsilon_left = None
 
-    def check(self, dataset: Dataset) -> None:
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The settings that a run which reuses this release cannot change."""
+        return {"privacy.epsilon": self.epsilon, "privacy.delta": self.delta}
+
+    def settings_for(self, config: Config, dataset: Dataset) -> Config:
+        """Pin the defaults, since settings chosen for training alone do not suit the pull."""
+        self.split_for(config, dataset)
+        return load_config(config, {key: flatten(config)[key] for key in CHOSEN_KEYS})
+
+    def split_for(self, config: Config, dataset: Dataset) -> Dataset:
         """Refuse another split, whose held-out ratings may have shaped the release."""
         if self.training_digest != _training_digest(dataset):
             raise ConfigError(
@@ -37,26 +55,23 @@ class NoisySums:
                 "would leak held-out ratings into the scores. Use the `data`, `split` and `seed` "
                 "of the run that made it, or leave privacy.reuse out to ask for a new release."
             )
+        return dataset
 
     def shuffled(self, seed: int) -> Self:
         """The control in which every user gets someone else's friends."""
         return replace(self, sums=self.sums[shuffled_rows(self.linked, seed)])
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save_into(self, run: Path) -> None:
         facts = {
             "noise_std": self.noise_std,
             "epsilon": self.epsilon,
             "delta": self.delta,
             "training_digest": self.training_digest,
         }
-        write_archive(Path(path), facts, {"sums": self.sums, "linked": self.linked})
+        write_archive(run / SUMS_FILE, facts, {"sums": self.sums, "linked": self.linked})
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> Self:
-        """Read a release's file, or the one in a run's folder."""
-        file = Path(path).expanduser()
-        if file.is_dir():
-            file /= SUMS_FILE
+    def load(cls, file: Path) -> Self:
         with read_archive(file, "private release") as (facts, arrays):
             sums = checked(arrays, "sums", [None, None])
             return cls(
@@ -67,6 +82,30 @@ class NoisySums:
                 delta=float(facts["delta"]),
                 training_digest=facts["training_digest"],
             )
+
+
+class Pull:
+    """Draws each user's vector to what a regression on its noisy sum predicts."""
+
+    def __init__(self, release: NoisySums, has_history: np.ndarray) -> None:
+        from sparsefed.model.newcomers.friends import bumps
+        from sparsefed.model.newcomers.prior import FriendPrior
+
+        sums, self._linked = release.sums, release.linked
+        noise = release.noise_std**2 * sums.shape[1] + 1e-12
+        squares = (sums**2).sum(axis=1, keepdims=True)  # they stand in for the unknown degrees
+        doubt = squares + TRUSTED_SIGNAL**2 * noise
+        features = [
+            sums / np.sqrt(squares + noise),
+            sums * np.sqrt(squares) / doubt,
+            bumps(sums / np.sqrt(doubt), has_history, LANDMARKS),
+        ]
+        self._prior = FriendPrior(np.hstack(features, dtype=np.float32), has_history)
+        self.gradient = self._prior.gradient
+
+    def guess(self, users: "Tensor") -> tuple["Tensor", np.ndarray]:
+        """A vector for every user, and for whom it rests on friends."""
+        return self._prior.guess(users), self._linked
 
 
 def _training_digest(dataset: Dataset) -> str:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sparsefed import ConfigError, SoRecTrainer
-from sparsefed.model.newcomers.noisy_sums import NoisySums, _training_digest
+from sparsefed.model.legacy.noisy_sums import NoisySums, _training_digest
 from tests.support.communities import IMPLICIT, PRIVATE, parameters, world
 
 
@@ -11,7 +11,7 @@ def stored(tmp_path_factory):
     w, folder = world(IMPLICIT, PRIVATE), tmp_path_factory.mktemp("run")
     sums, digest = np.random.default_rng(0).normal(size=(200, 3)), _training_digest(w.dataset)
     release = NoisySums(sums, 1.8, np.ones(200, bool), 4.0, 1e-6, digest)
-    release.save(folder / "release.npz")
+    release.save_into(folder)
     return release, {"privacy.reuse": str(folder)}
 
 

@@ -1,0 +1,32 @@
+"""The door to what only older runs need. Each function here is idle for today's runs."""
+
+from pathlib import Path
+
+import numpy as np
+
+from sparsefed.config.schema import Config
+from sparsefed.data.split import Dataset
+from sparsefed.model.legacy.noisy_sums import SUMS_FILE, NoisySums, Pull
+
+FILES = (SUMS_FILE,)
+
+
+def older_release(path: Path) -> NoisySums | None:
+    """The private release of an older kind that ``path`` is, or holds."""
+    file = path / SUMS_FILE if path.is_dir() else path
+    return NoisySums.load(file) if file.is_file() else None
+
+
+def settings_for(release: object, config: Config, dataset: Dataset) -> Config:
+    """``config`` with the settings that ``release`` was meant to be trained with."""
+    return release.settings_for(config, dataset) if isinstance(release, NoisySums) else config
+
+
+def pulls(release: object) -> bool:
+    """Whether ``release`` pulls on the users' vectors in training, so that α matters."""
+    return isinstance(release, NoisySums)
+
+
+def pull_of(release: object, has_history: np.ndarray) -> Pull | None:
+    """What stands in for the social term under ``release``."""
+    return Pull(release, has_history) if isinstance(release, NoisySums) else None

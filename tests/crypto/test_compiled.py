@@ -1,6 +1,8 @@
+import errno
 import importlib
 import subprocess
 import sys
+from unittest import mock
 
 import numba
 import pytest
@@ -55,3 +57,37 @@ print(double(np.arange(3)), "numba.np.linalg" in sys.modules)
 """
     runs = [subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(2)]
     assert runs == ["[0 2 4] True\n", "[0 2 4] False\n"]
+
+
+def test_a_change_to_a_file_that_a_kernel_draws_on_compiles_it_again(tmp_path):
+    source = SOURCE.replace("double", "shift").replace("2 * value", "STEP + value")
+    (tmp_path / "shifting.py").write_text("from step import STEP" + source)
+    command = [sys.executable, "-B", "-c", "from shifting import shift; print(shift(1))"]
+    for step in (1, 2):
+        (tmp_path / "step.py").write_text(f"STEP = {step}")
+        assert int(subprocess.check_output(command, cwd=tmp_path)) == 1 + step
+    assert list(tmp_path.rglob("*.nbc"))
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 40])
+def test_a_damaged_cache_is_replaced(tmp_path, monkeypatch, suffix, kept):
+    name = f"damaged_{suffix}_{kept}"
+    (tmp_path / f"{name}.py").write_text(SOURCE)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module(name)
+    module.double(1)
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(path.read_bytes()[:kept])
+    for compiles in (True, False):
+        double = importlib.reload(module).double
+        assert double(21) == 42 and bool(double.stats.cache_misses) == compiles
+
+
+def test_a_full_disk_does_not_stop_a_kernel(tmp_path, monkeypatch):
+    (tmp_path / "unsaved.py").write_text(SOURCE)
+    monkeypatch.syspath_prepend(tmp_path)
+    double = importlib.import_module("unsaved").double
+    monkeypatch.setattr("os.replace", mock.Mock(side_effect=OSError(errno.ENOSPC, "full")))
+    assert double(21) == 42

@@ -25,5 +25,12 @@ class PeerError(SparsefedError):
     """The other party is absent, has refused or stopped, or sent something invalid."""
 
 
+class SecretCheckError(PeerError):
+    """The other party's message failed a check that involves this party's secrets.
+
+    It is told only that we have stopped, because it could learn from which check failed.
+    """
+
+
 class TrainingError(SparsefedError):
     """Training cannot go on, for instance because it diverges."""

@@ -1,16 +1,16 @@
 """Checks that turn a wrong exact product into an error.
 
-They use only what the rating party has anyway, so they give nothing away. They catch faults, and
-not a social party that multiplies by other links: that is a right product of another graph.
+They catch faults, and not a social party that multiplies by other links: that is a right product
+of another graph.
 """
 
-import secrets
-
+import gmpy2
 import numpy as np
 
-from sparsefed.crypto import randomness
-from sparsefed.errors import PeerError
+from sparsefed.crypto import randomness, ring
+from sparsefed.errors import SecretCheckError
 
+MAX_CHECK_PRIME = 1 << 24  # so that 2^15 products of two residues add up within 64 bits
 _FAILED = (
     "a secure product failed its check and was not used. This is a fault in one party's software "
     "or hardware, and not in the data; try again, and report it if it comes back"
@@ -38,30 +38,28 @@ class SymmetryCheck:
             )
         form = mixed[0].T @ mixed[1]
         if (self._laplacian and y.sum(axis=0).any()) or not np.array_equal(form, form.T):
-            raise PeerError(_FAILED)
+            raise SecretCheckError(_FAILED)
         self._previous = latest
 
 
 class CheckColumn:
-    """For any matrix: one more column of X, the sum of the others with secret signs.
+    """For any matrix: one more column of X, a secret mixture of all the others.
 
-    Its product must be the same sum of the others' products. A column is left out where it would
-    take the sum past the public bound.
+    Its product must be the same mixture of the others' products. The mixture is taken modulo the
+    largest prime that keeps it within the public bound, about 2²⁰ at the default limits. A wrong
+    product passes about once in that many.
     """
 
     def __init__(self, x: np.ndarray, bound: int) -> None:
-        self._signs = np.zeros(x.shape[1], np.int64)
-        total = np.zeros(len(x), np.int64)
-        for at, column in enumerate(x.T):
-            first = secrets.choice((-1, 1))
-            for sign in (first, -first):
-                if np.abs(grown := total + sign * column).max(initial=0) <= bound:
-                    total, self._signs[at] = grown, sign
-                    break
-        self.widened = np.column_stack([x, total])
+        self._prime = int(gmpy2.prev_prime(min(2 * bound + 2, MAX_CHECK_PRIME)))
+        self._weights = 1 + randomness.uniform(x.shape[1], self._prime - 1)
+        self.widened = np.column_stack([x, ring.centered(self._mixture(x), self._prime)])
+
+    def _mixture(self, columns: np.ndarray) -> np.ndarray:
+        return ring.reduce(ring.reduce(columns, self._prime) @ self._weights, self._prime)
 
     def verify(self, y: np.ndarray) -> np.ndarray:
         """Return the product of the X that was given."""
-        if not np.array_equal(y[:, :-1] @ self._signs, y[:, -1]):
-            raise PeerError(_FAILED)
+        if not np.array_equal(self._mixture(y[:, :-1]), ring.reduce(y[:, -1], self._prime)):
+            raise SecretCheckError(_FAILED)
         return y[:, :-1]

@@ -5,12 +5,14 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from sparsefed.errors import PeerError
+from sparsefed.crypto.paillier import packing
+from sparsefed.errors import PeerError, SecretCheckError
 from sparsefed.party.product_checks import CheckColumn
 from sparsefed.party.rating import session as rating
 from tests.support.parties import RING, links_of, session_with, vectors
 
 PLAIN = {"protocol.name": "plain"}
+SEN = {"protocol.name": "sen", "protocol.insecure_test_paillier_bits": 512}
 
 
 def one_value_off_by_one(result, _):
@@ -62,9 +64,38 @@ def test_a_wrong_product_is_an_error(product, fault, factors):
             multiply(2 * x)
 
 
-def test_the_check_column_keeps_within_the_public_bound():
-    x = np.array([[9, 9, 1], [9, -9, 1]])
-    check = CheckColumn(x, bound=10)
-    assert np.abs(check.widened).max() <= 10
-    matrix = np.array([[1, 2], [0, 5]])
-    assert np.array_equal(check.verify(matrix @ check.widened), matrix @ x)
+@pytest.mark.parametrize("factors", [1, 20, 64, 257])
+@pytest.mark.parametrize("bound", [1, 10, 2**19 - 1, 2**43])
+def test_the_check_column_keeps_within_the_bound_and_covers_every_column(factors, bound):
+    rng = np.random.default_rng(0)
+    x, matrix = rng.integers(-bound, bound + 1, (50, factors)), rng.integers(-9, 10, (50, 50))
+    check = CheckColumn(x, bound)
+    assert np.abs(check.widened).max() <= bound
+    product = matrix @ check.widened
+    assert np.array_equal(check.verify(product), matrix @ x)
+    for column in range(factors + 1):
+        wrong = product.copy()
+        wrong[7, column] ^= 1 << column % 40
+        with pytest.raises(PeerError):
+            check.verify(wrong)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [PLAIN, PLAIN | {"model.symmetrize": False}, SEN],
+    ids=["symmetry", "check column", "Paillier's range"],
+)
+def test_the_peer_hears_of_a_failed_check_what_it_hears_of_an_interrupt(keys, monkeypatch):
+    def told(error):
+        with session_with(links_of(RING), keys, social_keys=keys) as session:
+            session.plan(3, 1, False)
+            abort = session.channel.abort = mock.Mock(wraps=session.channel.abort)
+            with pytest.raises(error):
+                session.laplacian_product(vectors())
+        return abort.call_args_list[0]
+
+    monkeypatch.setattr(rating, "open_shares", mock.Mock(side_effect=KeyboardInterrupt))
+    usual = told(KeyboardInterrupt)
+    monkeypatch.setattr(rating, "open_shares", lambda _, share, __: np.ones(share.shape, np.int64))
+    monkeypatch.setattr(packing, "draw_masks", lambda _, count: [1 << 400] * count)
+    assert told(SecretCheckError) == usual

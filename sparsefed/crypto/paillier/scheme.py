@@ -17,7 +17,7 @@ from gmpy2 import mpz, powmod
 from sparsefed.crypto.paillier.powers import Comb, fixed_base, product_of_powers
 from sparsefed.crypto.randomness import STATISTICAL_BITS
 from sparsefed.crypto.ring import Bytes
-from sparsefed.errors import PeerError
+from sparsefed.errors import PeerError, SecretCheckError
 
 SMALL_FACTOR_BOUND = 1 << 12  # trial division that far catches 93% of garbled moduli, at no cost
 INTEGER_OVERHEAD_BYTES = 96  # Python's and malloc's bookkeeping for one table entry
@@ -247,7 +247,7 @@ def _residue(ciphertext: mpz, prime: int, factor: int) -> int:
 
 def _below(plaintext: int, bits: int) -> int:
     if plaintext >> bits:
-        raise PeerError("The peer sent a Paillier ciphertext whose content is out of range.")
+        raise SecretCheckError("The peer sent a Paillier ciphertext whose content is out of range.")
     return plaintext
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from sparsefed.compute import memory
 from sparsefed.config.schema import Config
 from sparsefed.data.typed_ids import as_ids
-from sparsefed.errors import DataError, LimitError
+from sparsefed.errors import DataError, LimitError, SecretCheckError
 from sparsefed.party import agreement, messages
 from sparsefed.party.encoding import Product
 from sparsefed.party.graph import Cost
@@ -126,7 +126,9 @@ class RatingSession(IntegerProducts):
         with self._peer.talking():
             try:
                 yield
-            except BaseException:
+            except BaseException as error:
+                if isinstance(error, SecretCheckError):
+                    self.channel.abort("it has stopped")  # the words for any failure of our own
                 self._end_job()
                 raise
 

@@ -21,13 +21,18 @@ _penalties: WeakKeyDictionary[Dataset, tuple[float, float]] = WeakKeyDictionary(
 
 def baselines(dataset: Dataset, part: Literal["validation", "test"]) -> dict[str, float]:
     """The RMSE on ``part`` of the training mean, and of biases alone. An empty part has none."""
+    return {f"{name}_rmse": _rms(errors) for name, errors in baseline_errors(dataset, part).items()}
+
+
+def baseline_errors(dataset: Dataset, part: Literal["validation", "test"]) -> dict[str, np.ndarray]:
+    """Prediction minus truth for each rating of ``part``, under "mean" and "biases"."""
     held = getattr(dataset, part)
     if not len(held) or not len(dataset.train):
         return {}
     ratings = _Ratings(dataset)
     return {
-        "mean_rmse": _rms(held.value - ratings.mean),
-        "biases_rmse": _rms(ratings.biases(*bias_penalties(dataset)).errors(held)),
+        "mean": ratings.mean - held.value,
+        "biases": ratings.biases(*bias_penalties(dataset)).errors(held),
     }
 
 

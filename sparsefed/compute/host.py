@@ -7,41 +7,43 @@ parent group, as systemd slices and Kubernetes pods have them.
 import math
 import os
 import re
-import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-
-import psutil
 
 PROCESS = Path("/proc/self")
 MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")  # v2, v2 and v1
+# A line of mountinfo: the group that is mounted, where, the cgroup version, and its options.
+_MOUNT = re.compile(r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S* (\S+)$")
 
 
 def cores() -> int:
-    counts = [len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1]
+    try:
+        counts = [len(os.sched_getaffinity(0))]
+    except (AttributeError, OSError):  # only Linux has it, and a sandbox may refuse it
+        counts = [os.cpu_count() or 1]
     for group in _groups("cpu"):
         match _words(group, "cpu.max") or _words(group, "cpu.cfs_quota_us", "cpu.cfs_period_us"):
-            case [quota, period] if quota.isdecimal():  # no limit reads "max" or "-1"
-                counts.append(math.ceil(int(quota) / int(period)))
-    return min(counts)
+            case [quota, period]:
+                with suppress(ValueError, ZeroDivisionError):  # no limit reads "max" or "-1"
+                    counts.append(math.ceil(int(quota) / int(period)))
+    return min(count for count in counts if count > 0)
 
 
 def memory_bytes() -> int:
     limits = (word for group in _groups("memory") for word in _words(group, *MEMORY_FILES))
-    return min([psutil.virtual_memory().total, *(int(word) for word in limits if word.isdecimal())])
+    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([total, *(int(word) for word in limits if word.isdecimal())])
 
 
 def _groups(controller: str) -> Iterator[Path]:
     """The folders of this process's cgroup and of those above it, whose limits all apply."""
     own: dict[str, Path] = {}  # by controller; version 2 has one tree, under an empty name
-    for line in _text(PROCESS / "cgroup").splitlines():
-        _, names, path = line.split(":", 2)
+    for names, path in re.findall(r"(?m)^\d+:(.*?):(.*)", _text(PROCESS / "cgroup")):
         own |= dict.fromkeys(names.split(","), Path(path))
-    for line in _text(PROCESS / "mountinfo").splitlines():
-        fields = line.split(" ")
-        kind, options = fields[-3], fields[-1].split(",")
-        if kind == "cgroup2" or (kind == "cgroup" and controller in options):
-            root, mount = (Path(_unescaped(field)) for field in fields[3:5])
+    for *places, kind, options in _MOUNT.findall(_text(PROCESS / "mountinfo")):
+        if kind == "cgroup2" or controller in options.split(","):
+            root, mount = (Path(_unescaped(place)) for place in places)
             group = own.get("" if kind == "cgroup2" else controller, root)
             # A container often has just its own group mounted, under the name that the host uses.
             below = group.relative_to(root) if group.is_relative_to(root) else Path()

@@ -1,14 +1,17 @@
-"""One party's memory: how its limit is divided, and how much it has used."""
+"""One party's memory: how its limit is divided, and how much it has used.
+
+A sandbox may hide any figure of use. A coarser one, or 0, then stands in, and nothing is raised.
+"""
 
 import math
 import os
+import re
 import resource
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
-
-import psutil
 
 from sparsefed.compute.host import cores, memory_bytes
 from sparsefed.errors import LimitError
@@ -26,6 +29,7 @@ VALUE_BYTES = {"rating": 100, "social": 50}  # the copies of one value of X: mod
 MIN_BUFFER_BYTES = 32 * MB
 EXCESS_STEP_BYTES = 250 * MB
 SAMPLE_SECONDS = 0.05
+PROCESSES = Path("/proc")
 
 stored: dict[str, int] = {}  # the bytes of each store that lives in memory
 worker_ids: set[int] = set()
@@ -77,13 +81,22 @@ def buffer_bytes(config: "ComputeConfig", role: str, users: int, factors: int) -
 
 def resident_bytes(process_id: int) -> int:
     """Resident memory without mapped stores, which are counted once, in ``stored``."""
-    with suppress(OSError, psutil.Error):
-        if sys.platform != "linux":
-            return psutil.Process(process_id).memory_info().rss
-        with open(f"/proc/{process_id}/status") as status:
-            own = [line for line in status if line.startswith(("RssAnon", "RssFile"))]
-        return sum(int(line.split()[1]) for line in own) * 1024
+    sizes = _status_bytes(process_id)
+    if sizes.get(b"RssAnon"):
+        return sizes[b"RssAnon"] + sizes.get(b"RssFile", 0)
+    with suppress(Exception):  # psutil has errors of many kinds for a /proc that it does not know
+        import psutil
+
+        return psutil.Process(process_id).memory_info().rss
     return 0
+
+
+def _status_bytes(process_id: int) -> dict[bytes, int]:
+    """The sizes that Linux lists for a process."""
+    with suppress(OSError):
+        status = (PROCESSES / str(process_id) / "status").read_bytes()
+        return {name: int(size) * 1024 for name, size in re.findall(rb"(\w+):\s*(\d+) kB", status)}
+    return {}
 
 
 def sample() -> None:
@@ -105,5 +118,4 @@ def _own_peak_bytes() -> int:
     if sys.platform != "linux":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # Not ru_maxrss: on Linux a child inherits its parent's.
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
+    return _status_bytes(os.getpid()).get(b"VmHWM") or resident_bytes(os.getpid())

@@ -1,9 +1,7 @@
 """Limits as Docker, Kubernetes and systemd lay them out, on a host of 64 cores and 256 GB."""
 
 import os
-from types import SimpleNamespace
 
-import psutil
 import pytest
 
 from sparsefed.compute import host, memory
@@ -43,6 +41,7 @@ LAYOUTS = {
     "v1 host": (V1, "/", V1_GROUPS, v1_files("docker/a", 200_000, 5 * GB), 2, 5),
     "v1 unlimited": (V1, "/", V1_GROUPS, v1_files("docker/a", -1, 2**63 - 4096), 64, 256),
     "another group's limit": (V2, "/", "0::/ours", {"theirs/memory.max": GB}, 64, 256),
+    "unreadable lines": (f"none\n{V2}", "/", "none\n0::/", {"cpu.max": "1 0"}, 64, 256),
     "no cgroups": ("", "/", "", {}, 64, 256),
 }
 
@@ -59,6 +58,8 @@ def test_defaults_obey_the_cgroup(monkeypatch, tmp_path, layout):
     (tmp_path / "cgroup").write_text(groups)
     monkeypatch.setattr(host, "PROCESS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=256 * GB))
+    monkeypatch.setattr(
+        os, "sysconf", {"SC_PHYS_PAGES": 256 * GB // 4096, "SC_PAGE_SIZE": 4096}.get
+    )
     assert memory.workers(ComputeConfig()) == cores
     assert memory.limit_bytes(ComputeConfig()) == gigabytes * GB // 2

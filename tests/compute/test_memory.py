@@ -1,4 +1,7 @@
+import os
+
 import numpy as np
+import psutil
 import pytest
 
 from sparsefed.compute import memory
@@ -42,3 +45,19 @@ def test_a_store_in_memory_is_counted_until_it_is_closed():
         store.append(np.zeros((4, 1000)))
         assert sum(memory.stored.values()) == before + 4000
     assert sum(memory.stored.values()) == before
+
+
+@pytest.mark.parametrize(
+    "status",
+    [b"Name:\tpython\nVmRSS:\t 9000 kB\n", b"Name:\t\xff\nVmHWM:\nRssAnon:\tnone\n", None],
+    ids=["gVisor", "garbled", "absent"],
+)
+def test_a_figure_that_the_system_hides_is_no_error(monkeypatch, tmp_path, status):
+    if status:
+        (tmp_path / str(os.getpid())).mkdir()
+        (tmp_path / f"{os.getpid()}/status").write_bytes(status)
+    monkeypatch.setattr(memory, "PROCESSES", tmp_path)
+    monkeypatch.setattr(memory, "_peak", 0)
+    assert memory.peak_bytes() == pytest.approx(psutil.Process().memory_info().rss, rel=0.2)
+    monkeypatch.setattr(psutil, "Process", lambda _: [][0])
+    assert memory.resident_bytes(os.getpid()) == 0 <= memory.peak_bytes()

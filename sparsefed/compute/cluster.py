@@ -7,6 +7,7 @@ Those are sent again from the party's own copy, and the tasks that needed them a
 import asyncio
 import concurrent.futures
 import hashlib
+import pkgutil
 import ssl
 import threading
 import time
@@ -89,11 +90,16 @@ class ClusterPool(Pool):
 
     def __init__(self, address: str) -> None:
         self._client = _connect(address)
-        if not (threads := _await_workers(self._client)):
+        self._checked: set[str] = set()
+        try:
+            if not (threads := _await_workers(self._client)):
+                raise ConfigError(
+                    f"compute.scheduler: the Dask scheduler at {address} has no workers. Add some."
+                )
+            self._check_installed(set(threads))
+        except BaseException:
             self._client.close()
-            raise ConfigError(
-                f"compute.scheduler: the Dask scheduler at {address} has no workers. Start some."
-            )
+            raise
         self.workers = sum(threads.values())
         self.store_parts = len(threads) * PARTS_PER_WORKER
         self.identity = hashlib.sha256(self._client.scheduler_info()["id"].encode()).hexdigest()
@@ -115,6 +121,7 @@ class ClusterPool(Pool):
         """Start every task that has yet to start, or that cannot end since a worker was lost."""
         if not (alive := set(_await_workers(self._client))):
             raise SparsefedError("The Dask cluster has lost all its workers.")
+        self._check_installed(alive)
         for task in [task for task in self._unread if task.is_stuck(alive)]:
             task.starts += 1
             if task.starts > MAX_STARTS:
@@ -125,6 +132,27 @@ class ClusterPool(Pool):
             except (CancelledError, OSError, KeyError):  # Dask's errors for a worker just lost
                 time.sleep(CHECK_SECONDS)
                 return
+
+    def _check_installed(self, workers: set[str]) -> None:
+        """Refuse a cluster without our sparsefed. Its workers would die at their first task."""
+        if not (new := sorted(workers - self._checked)):
+            return
+        ask, name = pkgutil.resolve_name, "sparsefed:__version__"  # no code of ours has to travel
+        ours = ask(name)
+        answers = self._client.run(ask, name, workers=new, on_error="return")
+        found = {f"worker at {address}": answer for address, answer in answers.items()}
+        try:
+            found["scheduler"] = self._client.run_on_scheduler(ask, name)
+        except ImportError as error:
+            found["scheduler"] = error
+        for place, answer in found.items():  # any other error means that the worker was just lost
+            if isinstance(answer, ImportError | str) and answer != ours:
+                has = f"sparsefed {answer}" if isinstance(answer, str) else "no sparsefed"
+                raise ConfigError(
+                    f"compute.scheduler: the Dask {place} has {has}. Install sparsefed "
+                    f"{ours} for the scheduler and every worker, and restart them."
+                )
+        self._checked |= workers
 
     def launch(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Future:
         """Hand a task to the scheduler. One on a part runs at its home, so that no copy is made."""

@@ -218,6 +218,26 @@ def test_a_cluster_that_is_gone_is_an_error_not_a_wait(monkeypatch, lost):
             pool.submit(abs, -1).result()
 
 
+@pytest.mark.parametrize(
+    ("source", "has"),
+    [("raise ModuleNotFoundError", "no sparsefed"), ("__version__ = '0.0.1'", "sparsefed 0.0.1")],
+)
+def test_a_worker_without_our_sparsefed_is_named_at_once(cluster_of, tmp_path, source, has):
+    (tmp_path / "sparsefed.py").write_text(source)
+    cluster, client = cluster_of(1)
+    worker = min(client.nthreads())
+    hide = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); "
+    hide += "sys.kept = sys.modules.pop('sparsefed', None)"
+    restore = "import sys; del sys.path[0]; sys.modules.pop('sparsefed', None); "
+    restore += "sys.kept and sys.modules.update(sparsefed=sys.kept)"
+    client.run(exec, hide, workers=[worker])
+    try:
+        with pytest.raises(ConfigError, match=f"worker at {worker} has {has}. Install"):
+            connect(cluster)
+    finally:
+        client.run(exec, restore, workers=[worker])
+
+
 def test_an_absent_scheduler_is_named(monkeypatch):
     monkeypatch.setattr(cluster_module, "CONNECT_SECONDS", 0.2)
     with socket.socket() as reserved:

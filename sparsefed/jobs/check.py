@@ -1,19 +1,28 @@
-"""Take a training's first steps, and stop where it would begin to cost or to release anything."""
+"""Try a config as ``train`` or ``serve`` would use it, and stop before anything is released."""
 
+import logging
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from sparsefed.config.retired import say_retired
 from sparsefed.config.schema import Config
 from sparsefed.data.ratings import load_ratings
+from sparsefed.data.sets.locate import locate_key
 from sparsefed.data.split import Dataset, split_ratings
+from sparsefed.errors import InputError
 from sparsefed.model.newcomers.series import Series
 from sparsefed.model.newcomers.series_folder import home_of
 from sparsefed.model.release import reused_release
 from sparsefed.party.messages import BatchRequest
 from sparsefed.party.rating.session import connect
 from sparsefed.party.rating.tallies import rehearse
+from sparsefed.party.social.preflight import Admission, read_links
 from sparsefed.spans import ceil_div
+from sparsefed.transport.expiry import Expiry
+from sparsefed.transport.listener import listen, listening_address
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,50 @@ class Findings:
     epsilon_left: float | None = None
 
 
+@dataclass(frozen=True)
+class SocialFindings:
+    users: int
+    links: int
+    address: str
+    allow_exact: bool
+    epsilon_budget: float | None  # None: no limit
+    ledger: str
+
+
+def is_social_party(config: Config) -> bool:
+    """Whether the config rules ratings out, or names none and has links and a certificate."""
+    data = config.data
+    if data.ratings is None or "ratings" in data.model_fields_set:
+        return data.ratings is None and data.links is not None
+    return bool(config.peer.cert) and _exists(config, "links") and not _exists(config, "ratings")
+
+
+def _exists(config: Config, key: str) -> bool:
+    try:
+        locate_key(config.data, key)
+    except InputError:
+        return False
+    return True
+
+
+def check_social(config: Config) -> SocialFindings:
+    """Raise and warn as ``serve`` would at its start. It may be running meanwhile."""
+    admission, address = Admission(config), listening_address(config.peer)
+    listen(address, any_port=True).close()
+    links, warnings = read_links(config)
+    for warning in warnings + admission.warnings():
+        log.warning("%s", warning)
+    say_retired(config, "policy")
+    return SocialFindings(
+        users=len(links.users),
+        links=len(links),
+        address=str(address),
+        allow_exact=config.policy.allow_exact,
+        epsilon_budget=admission.ledger.epsilon_budget,
+        ledger=str(admission.ledger.path),
+    )
+
+
 def check(config: Config) -> Findings:
     """Raise what ``train`` would raise about the files, the peer, the settings or the budget."""
     data = split_ratings(load_ratings(config), config.split, config.seed)
@@ -37,6 +90,8 @@ def check(config: Config) -> Findings:
     found = Findings(len(data.users), len(data.items), ratings)
     if config.model.kind == "mf":
         return found
+    for warning in Expiry(config.peer).warnings() if config.peer.address else ():
+        log.warning("%s", warning)
     found = replace(found, peer=config.peer.address or "local", release=config.privacy.release)
     if config.privacy.release == "private":
         return _check_private(config, data, found)

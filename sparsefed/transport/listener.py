@@ -11,7 +11,7 @@ from sparsefed.config.peer import PeerConfig
 from sparsefed.errors import ConfigError
 from sparsefed.transport.address import DEFAULT_ADDRESS, Address, parse_address
 from sparsefed.transport.stream import SocketStream
-from sparsefed.transport.tls import HANDSHAKE_READ_BYTES, TlsStream, explain, make_context
+from sparsefed.transport.tls import HANDSHAKE_READ_BYTES, TlsStream, explain
 
 # Past this many unauthenticated connections the oldest is dropped, so silent ones block nobody.
 # It stays under the 256 descriptors that some systems allow a process.
@@ -31,12 +31,14 @@ class Arrival:
 class Listener:
     """Yields authenticated connections. A stranger costs a descriptor and a small buffer."""
 
-    def __init__(self, peer: PeerConfig, on_refusal: Callable[[Address, str], None]) -> None:
-        self._context = make_context(peer, server=True)
+    def __init__(
+        self, peer: PeerConfig, context: ssl.SSLContext, on_refusal: Callable[[Address, str], None]
+    ) -> None:
+        self.context = context
         self._timeout = peer.timeout
         self._patience = min(peer.timeout, HANDSHAKE_SECONDS)
         self._on_refusal = on_refusal
-        self._socket = _listen(parse_address(peer.address) if peer.address else DEFAULT_ADDRESS)
+        self._socket = listen(listening_address(peer))
         self.address = Address(*self._socket.getsockname()[:2])
         self._strangers: dict[Arrival, socket.socket] = {}  # oldest first
         self._selector = selectors.DefaultSelector()
@@ -69,7 +71,7 @@ class Listener:
         if len(self._strangers) >= MAX_STRANGERS:
             self._drop(next(iter(self._strangers)), "too many connections are waiting")
         deadline = time.monotonic() + self._patience
-        arrival = Arrival(TlsStream(raw, self._context), Address(*origin[:2]), deadline)
+        arrival = Arrival(TlsStream(raw, self.context), Address(*origin[:2]), deadline)
         self._strangers[arrival] = sock
         self._selector.register(sock, selectors.EVENT_READ, arrival)
 
@@ -99,9 +101,15 @@ class Listener:
         sock.close()
 
 
-def _listen(address: Address) -> socket.socket:
+def listening_address(peer: PeerConfig) -> Address:
+    return parse_address(peer.address) if peer.address else DEFAULT_ADDRESS
+
+
+def listen(address: Address, any_port: bool = False) -> socket.socket:
+    """A listening socket. ``any_port`` tries the host alone, since a server may have the port."""
+    port = 0 if any_port else address.port
     try:
-        found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+        found = socket.getaddrinfo(address.host, port, type=socket.SOCK_STREAM)
         family, *_, place = min(found, key=lambda entry: entry[0] != socket.AF_INET)
         listener = socket.create_server(place, family=family, backlog=MAX_STRANGERS)
     except (OSError, UnicodeError) as error:

@@ -1,30 +1,29 @@
 """Which of the certificates that TLS has accepted are served: ``policy.peers``."""
 
+import itertools
 from collections.abc import Sequence
-from pathlib import Path
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 
 from sparsefed.config.peer import IssuedPeer
 from sparsefed.errors import ConfigError, PeerError
+from sparsefed.transport.expiry import read_certificates
 
 
 class Peers:
     """An issuer is known by its key, since any authority can sign a certificate in any name."""
 
     def __init__(self, entries: Sequence[str | IssuedPeer] | None, ca_file: str) -> None:
-        try:
-            pem = Path(ca_file).expanduser().read_bytes()
-            self._authorities = x509.load_pem_x509_certificates(pem)
-        except ValueError:  # a form that OpenSSL alone reads, in which no issuer can be named
-            self._authorities = []
+        self._authorities = read_certificates(ca_file)
         self._everyone = entries is None
         self._subjects = {entry for entry in entries or () if isinstance(entry, str)}
         self._issued = {
-            (entry.subject, self._key_of(entry.issuer))
+            (entry.subject, key)
             for entry in entries or ()
             if isinstance(entry, IssuedPeer)
+            for key in self._keys_under(self._key_of(entry.issuer))
         }
 
     @property
@@ -62,9 +61,31 @@ class Peers:
             )
         return keys.pop()
 
+    def _keys_under(self, issuer: bytes) -> set[bytes]:
+        """The issuer's key, and those of the authorities in ``peer.ca`` that descend from it.
+
+        TLS ends a chain at the first authority that it trusts, so a root may be missing from it.
+        """
+        keys: set[bytes] = set()
+        newest = {issuer}
+        while newest:
+            keys |= newest
+            parents = [each for each in self._authorities if _key(each) in newest]
+            pairs = itertools.product(parents, self._authorities)
+            newest = {_key(child) for parent, child in pairs if _has_signed(parent, child)} - keys
+        return keys
+
     def _choices(self) -> str:
         listed = (f"{_name(each)} ({_fingerprint(each)})" for each in self._authorities)
         return f"They are: {'; '.join(listed) or 'none in plain PEM'}."
+
+
+def _has_signed(parent: x509.Certificate, child: x509.Certificate) -> bool:
+    try:
+        child.verify_directly_issued_by(parent)
+    except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):
+        return False
+    return True
 
 
 def _name(certificate: x509.Certificate) -> str:

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 WRITE_BYTES = 512 << 10  # encrypted at a time: few system calls, and still within the cache
 READ_BYTES = 256 << 10
 HANDSHAKE_READ_BYTES = 8 << 10  # all the buffer that a stranger's connection gets
+DAY_SECONDS = 86400
+WARNING_DAYS = 30  # before a certificate ends
 
 # Parts of OpenSSL's reason codes, and what each means to the side that sees it.
 _REASONS = {
@@ -84,6 +86,19 @@ def _refuse_passphrase() -> NoReturn:
     raise ConfigError("peer.key has a passphrase. Give a copy without one, with mode 600.")
 
 
+def utc_time(seconds: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
+
+
+def expiry_warning(certificate: str, end: float) -> str | None:
+    """What to say of a certificate that ends at this time, if that is soon or past."""
+    days = (end - time.time()) / DAY_SECONDS
+    if days > WARNING_DAYS:
+        return None
+    state = "expired" if days < 0 else f"expires in {days:.1f} days,"
+    return f"{certificate} {state} on {utc_time(end)}. It needs renewing."
+
+
 def explain(error: ssl.SSLError) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
         wrong_name = error.verify_code in _WRONG_NAME
@@ -133,6 +148,12 @@ class TlsStream:
         names = (fields or {}).get("subjectAltName", ())
         others = ",".join(sorted(f"{name[0]}:{name[1]}" for name in names))
         return printable(certificate.subject.rfc4514_string() or others)
+
+    def peer_expiry_warning(self, owner: str) -> str | None:
+        with self._lock:
+            fields = self._tls.getpeercert() or {}
+        end = ssl.cert_time_to_seconds(str(fields["notAfter"]))
+        return expiry_warning(f"The {owner}'s certificate", end)
 
     def peer_chain(self) -> list[bytes]:
         """The certificates that were verified, from the peer's to one in ``peer.ca``, in DER."""
@@ -185,6 +206,8 @@ def dial(peer: PeerConfig) -> Channel:
         stream = _shake_hands(raw, context, peer.server_name or address.host, name)
         raw.deadline = None
         on_failure.pop_all()
+    if warning := stream.peer_expiry_warning("social party"):
+        log.warning("%s", warning)
     return Channel(stream, name)
 
 

@@ -1,12 +1,15 @@
 """`sparsefed check`, as the command."""
 
 import json
+import socket
+from datetime import timedelta
 
 import pytest
 
 from sparsefed.config.peer import PolicyConfig
 from sparsefed.party.social.ledger import Ledger
-from tests.support.parties import MEMBERS, links_of, social_party
+from sparsefed.transport.certificates import Authority
+from tests.support.parties import MEMBERS, links_of, social_party, write_links, write_pairs
 from tests.support.runs import USERS, command, small_config, small_frames
 
 LINKS = links_of([(*pair, 1.0) for pair in small_frames()[1].to_numpy()])
@@ -78,3 +81,35 @@ def test_a_local_check_reads_the_links_too_unless_the_model_needs_none(check, tm
     refused = check(*PRIVATE)
     assert refused.exit_code == 2 and "letter case" in refused.stderr
     assert "not needed" in check("model.kind=mf").stdout
+
+
+def write_certificates(folder, days):
+    folder.mkdir()
+    authority = Authority()
+    (folder / "ca.pem").write_bytes(authority.certificate)
+    pair = authority.issue("ours", lifetime=timedelta(days=days))
+    write_pairs(folder, {"social": pair, "rating": pair})
+
+
+def test_the_rating_party_is_warned_of_its_certificates_end(check, tmp_path):
+    write_certificates(tmp_path / "certs", 29)
+    with social_party(LINKS):
+        ran = check(REMOTE, "peer.cert=certs/rating.pem")
+    assert ran.exit_code == 0 and "CN=ours in peer.cert expires in 29.0 days" in ran.stderr
+
+
+@pytest.mark.parametrize(("ratings", "days"), [("  ratings: null", 29), ("", 31)])
+def test_the_social_partys_config_is_checked_while_it_serves(tmp_path, monkeypatch, ratings, days):
+    monkeypatch.chdir(tmp_path)
+    command("init", "--role", "social")
+    config = tmp_path / "social-party.yaml"
+    config.write_text(config.read_text().replace("  ratings: null", ratings))
+    write_certificates(tmp_path / "certs", days)
+    write_links(tmp_path / "links.csv")
+    files = set(tmp_path.iterdir())
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"peer.address=127.0.0.1:{taken.getsockname()[1]}"
+        ran, found = command("check", config, address), command("check", config, address, "--json")
+    assert ran.stdout.endswith("Ready to serve.\n") and ("expires in" in ran.stderr) == (days < 30)
+    assert json.loads(found.stdout).items() >= {"users": 12, "links": 12}.items()
+    assert set(tmp_path.iterdir()) == files

@@ -22,6 +22,7 @@ from sparsefed.party.rating.session import connect
 from sparsefed.party.social.failures import reason_for_peer
 from sparsefed.party.social.session import Guest, SocialSession
 from sparsefed.party.tallies import ASK, NO_GROUP, Batch
+from sparsefed.transport.certificates import LIFETIME, Authority
 from sparsefed.transport.channel import channel_pair
 
 PATIENCE = 60  # for what takes under a second on an idle machine
@@ -120,6 +121,19 @@ def batch_of(labels, number=0, epsilon=NOISELESS, series="a" * 32, ids=USERS, gr
     roles = np.array(["afr".index(label) for label in labels])
     votes = np.where(roles == ASK, NO_GROUP, np.arange(len(roles)) % groups)
     return Batch(series, number, epsilon, groups, ids[: len(roles)], roles, votes)
+
+
+def intermediate(parent, name):
+    child = Authority(name)
+    child.certificate = parent._sign(parent._start(child._name, child._key, True, LIFETIME))
+    return child
+
+
+def write_pairs(folder, pairs):
+    for name, pair in pairs.items():
+        for suffix, content in zip(("pem", "key"), pair, strict=True):
+            (folder / f"{name}.{suffix}").write_bytes(content)
+            (folder / f"{name}.{suffix}").chmod(0o600)
 
 
 def tls_keys(folder, role):

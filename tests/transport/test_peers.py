@@ -8,6 +8,7 @@ from sparsefed.config.load import dump_config, load_config
 from sparsefed.errors import ConfigError, PeerError
 from sparsefed.transport.certificates import Authority
 from sparsefed.transport.peers import Peers
+from tests.support.parties import intermediate
 
 SHOP, OTHER, NAMESAKE = Authority("Shop CA"), Authority("Other CA"), Authority("Shop CA")
 BOUND = {"subject": "CN=shop", "issuer": "CN=Shop CA"}
@@ -35,6 +36,17 @@ def test_an_issuer_is_known_by_its_key_and_not_its_name(peers):
             listed.check("CN=shop", forged)
     with pytest.raises(PeerError, match="does not list"):
         listed.check("CN=bank", chain(SHOP))
+
+
+def test_a_root_vouches_through_intermediates_at_which_tls_ends_the_chain(peers):
+    middle = intermediate(SHOP, "Middle CA")
+    issuing, forged = intermediate(middle, "Issuing CA"), intermediate(NAMESAKE, "Forged CA")
+    listed = peers([BOUND], issuing, middle, SHOP, forged)
+    listed.check("CN=shop", chain(issuing))
+    with pytest.raises(PeerError, match="another issuer"):
+        listed.check("CN=shop", chain(forged))
+    with pytest.raises(PeerError, match="another issuer"):  # it does not hold upward
+        peers([BOUND | {"issuer": "CN=Middle CA"}], middle, SHOP).check("CN=shop", chain(SHOP))
 
 
 def test_a_plain_subject_passes_under_any_authority(peers):

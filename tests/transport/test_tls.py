@@ -27,7 +27,7 @@ def listening(keys):
     """Yield the port, the accepted channels and the reasons for refusals."""
     accepted, refusals, stop = [], [], threading.Event()
     peer = config_with(keys, {"peer.address": "127.0.0.1:0"}).peer
-    listener = Listener(peer, lambda _, why: refusals.append(why))
+    listener = Listener(peer, make_context(peer, server=True), lambda _, why: refusals.append(why))
 
     def loop():
         while not stop.is_set():
@@ -124,7 +124,7 @@ def test_an_absent_or_mute_server_is_reported(certs):
             dial_port(certs, port, timeout=0.3)
         taken = config_with(tls_keys(certs, "social"), {"peer.address": f"127.0.0.1:{port}"})
         with pytest.raises(ConfigError, match="cannot listen"):
-            Listener(taken.peer, print)
+            Listener(taken.peer, None, print)
 
 
 @pytest.mark.parametrize(

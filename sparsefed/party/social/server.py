@@ -17,17 +17,16 @@ from sparsefed.compute import memory
 from sparsefed.config.load import load_config
 from sparsefed.config.retired import say_retired
 from sparsefed.config.schema import Config
-from sparsefed.data.links import load_links
-from sparsefed.errors import ConfigError, PeerError
+from sparsefed.errors import PeerError
 from sparsefed.party.messages import Hello
 from sparsefed.party.packed_links import pack_links
 from sparsefed.party.social.failures import describe_failure, reason_for_peer
-from sparsefed.party.social.ledger import Ledger
+from sparsefed.party.social.preflight import Admission, read_links
 from sparsefed.party.social.session_processes import SessionProcesses
 from sparsefed.transport.address import Address
 from sparsefed.transport.channel import Channel
 from sparsefed.transport.listener import Arrival, Listener
-from sparsefed.transport.peers import Peers
+from sparsefed.transport.tls import utc_time
 
 log = logging.getLogger(__name__)
 
@@ -35,11 +34,6 @@ POLL_SECONDS = 0.1  # how soon a signal is noticed
 MAX_WAITING = 32  # authenticated connections beyond the sessions, which have yet to get a turn
 TURN_SECONDS = 2.0  # how long one waits for a session that may be just ending
 MIN_SESSION_BYTES = 1500 * memory.MB  # with less for each, it is better to run fewer at once
-NO_MEMBERS_WARNING = (
-    "data.members is not set, so a user counts as a member by having a link. A private release "
-    "then holds against a rating party that follows the protocol, but one that cheats in the "
-    "matching can learn who has a link. List all users in data.members, with links or without."
-)
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
@@ -51,8 +45,7 @@ class _Stamped(logging.LoggerAdapter[logging.Logger]):
         self.who = who
 
     def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
-        stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
-        log.log(level, "%s %s%s", stamp, self.who, str(msg) % args, **kwargs)
+        log.log(level, "%s %s%s", utc_time(time.time()), self.who, str(msg) % args, **kwargs)
 
 
 class Server:
@@ -62,16 +55,15 @@ class Server:
         self._most_sessions = min(config.policy.max_sessions, max(limit // MIN_SESSION_BYTES, 1))
         self._turns = threading.Semaphore(self._most_sessions)
         self._config = load_config(config, {"compute.memory_limit": limit // self._most_sessions})
-        self._ledger = Ledger(config.policy)
+        self._admission = Admission(config)
         self._connections: dict[threading.Thread, Channel] = {}
         self._numbers = itertools.count(1)
         self._stopping = False
 
     def run(self) -> None:
         """Serve until SIGTERM or Ctrl-C."""
-        with closing(Listener(self._config.peer, self._refused)) as self._listener:
-            self._peers = Peers(self._config.policy.peers, str(self._config.peer.ca))
-            self._ledger.read()  # refuses a corrupt one now, and not at the first release
+        self._listener = Listener(self._config.peer, self._admission.context, self._refused)
+        with closing(self._listener):
             self._processes = SessionProcesses(self._config, self._read_links())
             previous = {number: signal.signal(number, self._stop) for number in _STOP_SIGNALS}
             try:
@@ -86,30 +78,14 @@ class Server:
         self._log.info("Stopped.")
 
     def _read_links(self) -> bytes:
-        links = load_links(self._config)
-        self._check_members(len(links.users))
+        links, warnings = read_links(self._config)
+        for warning in warnings + self._admission.warnings():
+            self._log.warning("%s", warning)
         return pack_links(links)
 
-    def _check_members(self, users: int) -> None:
-        policy = self._config.policy
-        if self._config.data.members:
-            return
-        if users <= policy.max_members:
-            self._log.warning(NO_MEMBERS_WARNING)
-            return
-        problem = (
-            f"The links name more users than policy.max_members = {policy.max_members:,}, to which "
-            "a private release pads their list. Raise it, or list the users in data.members."
-        )
-        if not policy.allow_exact:
-            raise ConfigError(problem)
-        self._log.warning("%s Until then, only exact releases are served.", problem)
-
     def _announce(self) -> None:
-        if warning := self._peers.warning:
-            self._log.warning("%s", warning)
         say_retired(self._config, "policy")
-        budget = self._ledger.epsilon_budget
+        budget = self._admission.ledger.epsilon_budget
         self._log.info(
             "Listening on %s, for up to %d sessions at once. Exact releases are %s. Private ones "
             "have %s for each rating party, recorded in %s.",
@@ -117,7 +93,7 @@ class Server:
             self._most_sessions,
             "allowed" if self._config.policy.allow_exact else "refused",
             "no limit on epsilon" if budget is None else f"a budget of epsilon {budget:g}",
-            self._ledger.path,
+            self._admission.ledger.path,
         )
 
     def _stop(self, *_: object) -> None:
@@ -149,7 +125,9 @@ class Server:
         try:
             identity = arrival.stream.peer_identity()
             guest_log.who = f"{name}, {identity} at {arrival.origin}: "
-            self._peers.check(identity, arrival.stream.peer_chain())
+            self._admission.peers.check(identity, arrival.stream.peer_chain())
+            if warning := arrival.stream.peer_expiry_warning("rating party"):
+                guest_log.warning("%s", warning)
             hello = self._admit(channel)
             try:
                 self._processes.serve(channel, hello, identity, guest_log)

@@ -1,9 +1,12 @@
+from datetime import timedelta
+
 import pytest
 from cryptography import x509
 from typer.testing import CliRunner
 
 from sparsefed.cli.main import app
-from tests.support.parties import tls_keys, write_links
+from sparsefed.transport.certificates import Authority
+from tests.support.parties import tls_keys, write_links, write_pairs
 
 
 def run(*arguments):
@@ -38,16 +41,21 @@ def test_certs_refuses_a_host_with_a_port(tmp_path):
     ("change", "complaint"),
     [
         ("peer.cert=null", "sparsefed certs"),
+        ("peer.cert=old.pem peer.key=old.key", "certificate expired on"),
+        ("peer.address=localhost", "not host:port"),
         ("data.links=absent.csv", "absent.csv"),
         ("policy.ledger=links.csv", "corrupt"),
         ("policy.max_members=5", "data.members"),
     ],
 )
-def test_serve_refuses_to_start_with_one_message(tmp_path, monkeypatch, change, complaint):
+@pytest.mark.parametrize("name", ["serve", "check"])
+def test_serve_and_check_refuse_with_one_message(tmp_path, monkeypatch, name, change, complaint):
     monkeypatch.chdir(tmp_path)
     run("certs", tmp_path)
     write_links(tmp_path / "links.csv")
     keys = [f"{key}={value}" for key, value in tls_keys(tmp_path, "social").items()]
-    result = run("serve", "demo", "data.dir=.", "peer.address=127.0.0.1:0", *keys, change)
+    write_pairs(tmp_path, {"old": Authority().issue("social", lifetime=timedelta(hours=-1))})
+    keys += ["data.dir=.", "data.ratings=null", "peer.address=127.0.0.1:0", *change.split()]
+    result = run(name, "demo", *keys)
     assert result.exit_code == 2 and complaint in result.stderr
     assert len(result.stderr.splitlines()) == 1

@@ -27,22 +27,17 @@ from tests.support.parties import (
     USERS,
     Line,
     Service,
+    intermediate,
     is_gone,
     ring_laplacian,
     tls_keys,
     vectors,
     wait_until,
+    write_pairs,
 )
 
 TIMEOUT = 3
 PREAMBLE = frames.encode_preamble(None)
-
-
-def write_pairs(folder, pairs):
-    for name, pair in pairs.items():
-        for suffix, content in zip(("pem", "key"), pair, strict=True):
-            (folder / f"{name}.{suffix}").write_bytes(content)
-            (folder / f"{name}.{suffix}").chmod(0o600)
 
 
 @pytest.fixture(scope="module")
@@ -286,16 +281,18 @@ def test_a_stopped_server_tells_its_peers_and_leaves_no_process(tmp_path, certs)
 
 def test_exact_releases_need_the_policy_and_a_listed_peer_its_own_issuer(tmp_path, certs):
     shop, other = Authority("Shop CA"), Authority("Other CA")
-    (tmp_path / "ca.pem").write_bytes(
-        (certs / "ca.pem").read_bytes() + shop.certificate + other.certificate
-    )
+    issuing = intermediate(shop, "Issuing CA")
+    trusted = b"".join(each.certificate for each in (shop, issuing, other))
+    (tmp_path / "ca.pem").write_bytes((certs / "ca.pem").read_bytes() + trusted)
     for suffix in ("pem", "key"):
         shutil.copy(certs / f"social.{suffix}", tmp_path)
-    write_pairs(tmp_path, {"rating": shop.issue("shop"), "forged": other.issue("shop")})
+    ending = issuing.issue("shop", lifetime=timedelta(days=20))
+    write_pairs(tmp_path, {"rating": ending, "forged": other.issue("shop")})
     keys = {"policy.peers": "[CN=old, {subject: CN=shop, issuer: CN=Shop CA}]"}
     with Service(tmp_path, tmp_path, keys) as service:
         with pytest.raises(PeerError, match=r"policy\.allow_exact"):
             connect(service.config(), USERS)
         with pytest.raises(PeerError, match="names another issuer for the subject CN=shop"):
             connect(service.config(tls_keys(tmp_path, "forged")), USERS)
-        assert "peer.ca holds 3 authorities" in service.log
+        assert "peer.ca holds 4 authorities" in service.log
+        assert "The rating party's certificate expires in 20.0 days" in service.log

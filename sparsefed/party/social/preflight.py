@@ -1,0 +1,53 @@
+"""Reading and checking the social party's files, for both ``serve`` and ``check``."""
+
+import os
+
+from sparsefed.config.schema import Config
+from sparsefed.data.links import Links, load_links
+from sparsefed.errors import ConfigError
+from sparsefed.party.social.ledger import Ledger
+from sparsefed.transport.expiry import Expiry
+from sparsefed.transport.peers import Peers
+from sparsefed.transport.tls import make_context
+
+NO_MEMBERS_WARNING = (
+    "data.members is not set, so a user counts as a member by having a link. A private release "
+    "then holds against a rating party that follows the protocol, but one that cheats in the "
+    "matching can learn who has a link. List all users in data.members, with links or without."
+)
+
+
+class Admission:
+    """What decides whom the social party serves: its certificates, its peers and its ledger."""
+
+    def __init__(self, config: Config) -> None:
+        self.context = make_context(config.peer, server=True)
+        self.expiry = Expiry(config.peer)
+        self.expiry.check()
+        self.peers = Peers(config.policy.peers, str(config.peer.ca))
+        self.ledger = Ledger(config.policy)
+        self.ledger.read()  # refuses a corrupt one now, and not at the first release
+
+    def warnings(self) -> list[str]:
+        found = self.expiry.warnings()
+        if warning := self.peers.warning:
+            found.append(warning)
+        if not os.access(folder := self.ledger.path.parent, os.W_OK):
+            found.append(f"policy.ledger: {folder} is read-only, so private releases will fail.")
+        return found
+
+
+def read_links(config: Config) -> tuple[Links, list[str]]:
+    """The links to serve, and warnings about their members."""
+    links, policy = load_links(config), config.policy
+    if config.data.members:
+        return links, []
+    if len(links.users) <= policy.max_members:
+        return links, [NO_MEMBERS_WARNING]
+    problem = (
+        f"The links name more users than policy.max_members = {policy.max_members:,}, to which "
+        "a private release pads their list. Raise it, or list the users in data.members."
+    )
+    if not policy.allow_exact:
+        raise ConfigError(problem)
+    return links, [f"{problem} Until then, only exact releases are served."]

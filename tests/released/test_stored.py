@@ -14,36 +14,15 @@ import sparsefed
 from sparsefed.errors import PeerError
 from sparsefed.party.social.ledger import Ledger
 from sparsefed.tracking.mlflow_store import import_mlflow
-from tests.support.runs import command
+from tests.released.checks import READ, assert_predicts, assert_trains_to
 
 STORED = Path(__file__).parent / "stored"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
-QUIET = ("tracking.uri=null", "compute.workers=1")
-# Another CPU rounds differently, and training carries that on. A changed default moves far more.
-READ, TRAINED = 1e-5, 1e-3
 
 
 @pytest.fixture(autouse=True)
 def in_a_copy(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "stored"))
-
-
-def assert_predicts(folder, expected, tolerance):
-    model = sparsefed.load_model(folder)
-    predictions = model.predict(expected["users"], expected["items"])
-    assert predictions.tolist() == pytest.approx(expected["predictions"], abs=tolerance)
-    assert [item for _, _, item, _ in model.recommend(expected["users"], n=3)] == expected["lists"]
-
-
-def assert_trains_to(expected, config, folder, *arguments):
-    done = command("train", config, "--out", folder, "--json", *QUIET, *arguments)
-    assert done.exit_code == 0, done.stderr
-    result = json.loads(done.stdout)
-    assert result["best_epoch"] == expected["best_epoch"]
-    assert result["cost"]["epochs"] == expected["epochs"]
-    metrics = {name: result["metrics"][name] for name in expected["metrics"]}
-    assert metrics == pytest.approx(expected["metrics"], abs=TRAINED)
-    assert_predicts(folder, expected, TRAINED)
 
 
 @pytest.mark.parametrize("name", ["exact", "private"])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.module_tracker import ModuleTracker
 
 from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
@@ -46,6 +47,8 @@ class SecureSocialTerm(nn.Module):
     spreads each user's share of the penalty over their examples. ``reduction="mean"`` divides by
     the number of examples, as a mean loss does. ``refresh`` is the epochs between products: by
     default ``train.refresh``. With neither ``samples`` nor ``refresh``, each call is a product.
+
+    ``torch.compile`` compiles the code around the term, and runs the term itself as it is.
     """
 
     def __init__(
@@ -106,16 +109,25 @@ class SecureSocialTerm(nn.Module):
         self._connected().plan(self._for(factors).columns, calls, may_stop_early)
         self._planned = calls
 
+    @torch.compiler.disable
     def gradient(self, vectors: Tensor | nn.Embedding) -> Tensor:
         """The penalty's gradient for the whole table U: (α/2)·L·U, in U's dtype, on its device."""
         return self._gradient(self._table(vectors), None, True)
 
+    @torch.compiler.disable
     def forward(self, vectors: Tensor | nn.Embedding, users: "Rows | None" = None) -> Tensor:
         """The penalty as a scalar, or the share of it that falls to a batch with these ``users``.
 
         In evaluation mode or without gradients, a term that has ``samples`` or ``refresh`` opens
         nothing. It then estimates the penalty from the last product, and is 0 before the first.
         """
+        if self._estimates and ModuleTracker().is_bw:
+            raise InputError(
+                "SecureSocialTerm was called again in the backward pass, as torch.utils.checkpoint "
+                "does. With samples= or refresh= each call moves it on through the epoch, so a "
+                "repeat would give another gradient. Add the term outside the checkpointed "
+                "function: it keeps only its own gradient, so that costs little memory."
+            )
         table = self._table(vectors)
         trains = not self._estimates or (self.training and torch.is_grad_enabled())
         if users is None:

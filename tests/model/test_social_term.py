@@ -4,6 +4,7 @@ import io
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from sparsefed import ConfigError, InputError, LimitError, SecureSocialTerm
 from tests.support.communities import PRIVATE, Watched, frames, settings, world
@@ -127,6 +128,29 @@ def test_evaluation_opens_nothing_and_leaves_the_schedule_alone():
     trained += social.train()(table, samples[50:])
     torch.testing.assert_close(trained, whole, rtol=1e-4, atol=0)
     assert len(graph.products) == 1
+
+
+def test_a_compiled_loop_gets_the_same_gradients_and_products():
+    w, found = world(users=40), []
+    for prepare in (lambda step: step, lambda step: torch.compile(step, backend="aot_eager")):
+        graph, table = Watched(w.graph()), torch.nn.Embedding.from_pretrained(vectors(w), False)
+        social, samples = batched(w, graph)
+        step = prepare(lambda users: table(users).square().sum() + social(table, users))  # noqa: B023
+        for batch in samples.split(20) * 2:
+            step(batch).backward()
+        found.append((table.weight.grad, len(graph.products)))
+    torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpointing_works_or_says_why_a_schedule_forbids_it(reentrant):
+    w = world(users=40)
+    table, whole = vectors(w).requires_grad_(), SecureSocialTerm(w.config, graph=w.graph())
+    checkpoint(whole, table, use_reentrant=reentrant).backward()
+    torch.testing.assert_close(table.grad, whole.gradient(table))
+    social, samples = batched(w)
+    with pytest.raises(InputError, match="outside the checkpointed function"):
+        checkpoint(social, table, samples[:10], use_reentrant=reentrant).backward()
 
 
 def test_a_copy_or_a_saved_model_holds_no_session_and_can_start_its_own():

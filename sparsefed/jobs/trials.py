@@ -38,6 +38,7 @@ from sparsefed.model.trainer import SoRecTrainer
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies
 from sparsefed.party.graph import Cost, Graph
+from sparsefed.party.tallies import check_epsilon
 from sparsefed.tracking.run import Run
 from sparsefed.tracking.runs_table import data_name
 
@@ -86,6 +87,8 @@ class Trials:
         # A release belongs to one split, and another split would spend budget on another release.
         self.one_split = private and (not self.local or config.privacy.reuse is not None)
         self.traffic = 0
+        self.epsilon_charged = 0.0
+        self.epsilon_left: float | None = None
         self._ratings = load_ratings(config, ratings)
         self._data_name = data_name(config) if ratings is None else "DataFrame"
         self._frame = links
@@ -100,13 +103,25 @@ class Trials:
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
         if error is not None and not self.local and has_series(self.folder):
-            error.add_note(f"The private release is kept. Add privacy.reuse={self.folder}")
+            kept = f"The private release is kept. Add privacy.reuse={self.folder}"
+            error.add_note(self.spending or f"Its ε may have been spent. {kept}")
         self._exits.__exit__(kind, error, trace)
 
     @property
     def reads_links(self) -> bool:
         """Whether training on the graph opens the links file in this process."""
         return self.local and not self.one_split
+
+    @property
+    def spending(self) -> str:
+        """What a remote social party has charged, in words. Empty if nothing."""
+        if not self.epsilon_charged:
+            return ""
+        left = "" if self.epsilon_left is None else f", and {self.epsilon_left:g} is left"
+        return (
+            f"This spent ε = {self.epsilon_charged:g} of the privacy budget{left}. To use the "
+            f"same release again for free, add privacy.reuse={self.folder}"
+        )
 
     @cached_property
     def _reused(self) -> Release | None:
@@ -200,14 +215,30 @@ class Trials:
             if not isinstance(self._reused, Series) or self._reused.batches:
                 return self._reused, False
             # The job that opened the series was cut short, so this finishes its batch.
-            return obtain_release(config, dataset, self.folder, self._frame, self._count)[1], True
+            return self._ask(config, self.folder), True
         if self.local and not secure:
             return clear_release(config, dataset, ClearTallies(config, self._read_links())), False
         with TemporaryDirectory(prefix="sparsefed-") as scratch:
             folder = self.folder if config.seed == self.config.seed else Path(scratch)
             if has_series(folder):
                 raise InputError(f"{folder} holds a private release. Add privacy.reuse={folder}")
-            return obtain_release(config, dataset, folder, self._frame, self._count)[1], True
+            return self._ask(config, folder), True
+
+    def _ask(self, config: Config, folder: Path) -> Release:
+        """Get a release by the real protocol. Only a remote social party keeps a budget."""
+        if not self.local:
+            log.warning(
+                "This asks the social party for one private release, which spends ε = %g of the "
+                "privacy budget%s.",
+                self._reused.epsilon if self._reused else check_epsilon(config.privacy.epsilon),
+                ", unless the attempt that was cut short has paid it" if self._reused else "",
+            )
+        dataset = self.dataset(config.seed)
+        release = obtain_release(config, dataset, folder, self._frame, self._count)[1]
+        if not self.local:
+            self.epsilon_charged = release.epsilon
+            self.epsilon_left = getattr(release, "epsilon_left", None)
+        return release
 
     def _count(self, cost: Cost) -> None:
         self.traffic += cost.total_bytes

@@ -52,6 +52,8 @@ class Tuning:
     best_score: float
     best_settings: dict[str, float]
     how: str
+    spending: str
+    """What it cost of the privacy budget, in words. Empty if nothing."""
 
 
 def tune(config: Config, out: Path | None = None) -> Tuning:
@@ -69,11 +71,11 @@ def tune(config: Config, out: Path | None = None) -> Tuning:
             best = _search(trials, metric, run, tried.append)
             run.metrics({metric: best["score"]})
             run.artifact(folder / BEST_CONFIG)
+            spent = {"epsilon_charged": trials.epsilon_charged, "epsilon_left": trials.epsilon_left}
             content = {"metric": metric, "how": how, "best": best, "trials": tried}
-            run.artifact(write_json(folder / REPORT, content))
-    return Tuning(
-        folder / BEST_CONFIG, metric, tried[0]["score"], best["score"], best["settings"], how
-    )
+            run.artifact(write_json(folder / REPORT, content | {"privacy": spent}))
+    scores = tried[0]["score"], best["score"]
+    return Tuning(folder / BEST_CONFIG, metric, *scores, best["settings"], how, trials.spending)
 
 
 def _search(

@@ -1,7 +1,9 @@
-"""How good a model is on held-out data."""
+"""How good a model is on held-out data: RMSE and MAE for ratings, NDCG and recall for lists."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -14,11 +16,27 @@ from sparsefed.model.saved import Model
 log = logging.getLogger(__name__)
 
 Part = Literal["validation", "test"]
+Lister = Callable[[np.ndarray, sparse.csr_array], np.ndarray]
+"""Given users and the items that all users have seen, each one's best items, padded with -1."""
+
 LIST_LENGTH = 10
 # Ranking costs users × items. Past this many scores (some seconds), a fixed sample of users stands
 # for all of them.
 MAX_SCORES = 10**9
 MIN_SAMPLED_USERS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The values that one metric averages, one for each rating or list, and whose they are."""
+
+    users: np.ndarray
+    values: np.ndarray
+    squared: bool = False
+    """Whether the metric is the root of their mean."""
+
+    def mean(self) -> float:
+        return float(np.sqrt(self.values.mean()) if self.squared else self.values.mean())
 
 
 def evaluate(model: Model, dataset: Dataset, part: Part) -> dict[str, float]:
@@ -29,23 +47,41 @@ def evaluate(model: Model, dataset: Dataset, part: Part) -> dict[str, float]:
 
 def rating_metrics(model: Model, dataset: Dataset, part: Part) -> dict[str, float]:
     """RMSE and MAE, for explicit feedback. With new users, also their RMSE and the others'."""
-    held = getattr(dataset, part)
-    if model.feedback != "explicit" or not len(held):
-        return {}
-    errors = model.predict_rows(held.user, held.item) - held.value
-    metrics = {"rmse": _rms(errors), "mae": float(np.abs(errors).mean())}
-    for group, members in _groups(~has_history(dataset)[held.user]).items():
-        metrics[f"{group}rmse"] = _rms(errors[members])
-    return metrics
+    return means(rating_terms(model, dataset, part))
 
 
 def ranking_metrics(
     model: Model, dataset: Dataset, part: Part, popularity: bool = True
 ) -> dict[str, float]:
-    """NDCG and recall at 10 over all items, for the model and for the most popular items.
+    """NDCG and recall at 10 over all items, for the model and for the most popular items."""
+    terms = list_terms(best_scored(model.score_rows), dataset, part)
+    if popularity:
+        terms |= list_terms(most_popular(model.popularity), dataset, part, "popularity_")
+    return means(terms)
+
+
+def means(terms: Mapping[str, Terms]) -> dict[str, float]:
+    return {name: its.mean() for name, its in terms.items()}
+
+
+def rating_terms(model: Model, dataset: Dataset, part: Part) -> dict[str, Terms]:
+    held = getattr(dataset, part)
+    if model.feedback != "explicit" or not len(held):
+        return {}
+    return error_terms(model.predict_rows(held.user, held.item) - held.value, dataset, part)
+
+
+def error_terms(errors: np.ndarray, dataset: Dataset, part: Part) -> dict[str, Terms]:
+    """The terms of RMSE and MAE, from an error for each rating of the part."""
+    users, errors = getattr(dataset, part).user, errors.astype(np.float64)
+    squares = {"rmse": Terms(users, errors**2, squared=True)}
+    return squares | {"mae": Terms(users, np.abs(errors))} | _by_history(squares, dataset)
+
+
+def list_terms(lister: Lister, dataset: Dataset, part: Part, prefix: str = "") -> dict[str, Terms]:
+    """The terms of NDCG and recall, for the lists of ``lister``.
 
     Every held-out pair is relevant, and the items of the earlier parts are left out of the lists.
-    ``new_`` is over the users with no training history, and ``history_`` over the others.
     """
     shape = len(dataset.users), len(dataset.items)
     wanted = touched(shape, getattr(dataset, part))
@@ -53,16 +89,8 @@ def ranking_metrics(
     if not len(users):
         return {}
     seen = touched(shape, dataset.train, *([dataset.validation] if part == "test" else []))
-    lists = {"": _lists(model.score_rows, users, seen)}
-    if popularity:
-        lists["popularity_"] = _popular_lists(model.popularity, users, seen)
-    groups = _groups(~has_history(dataset)[users])
-    metrics = {}
-    for scorer, items in lists.items():
-        for name, values in _list_quality(items, users, wanted).items():
-            for group, members in groups.items():
-                metrics[f"{group}{scorer}{name}"] = float(values[members].mean())
-    return metrics
+    found = list_quality(lister(users, seen), users, wanted)
+    return _by_history({prefix + name: terms for name, terms in found.items()}, dataset)
 
 
 def has_history(dataset: Dataset) -> np.ndarray:
@@ -70,50 +98,63 @@ def has_history(dataset: Dataset) -> np.ndarray:
     return np.bincount(dataset.train.user, minlength=len(dataset.users)) > 0
 
 
-def _lists(
-    score: Callable[[np.ndarray], np.ndarray], users: np.ndarray, seen: sparse.csr_array
-) -> np.ndarray:
-    """Each user's best unseen items, then -1 where there are no more."""
-    blocks = top_items(score, users, seen, LIST_LENGTH)
-    return np.concatenate([np.where(scores > -np.inf, items, -1) for _, items, scores in blocks])
+def best_scored(score: Callable[[np.ndarray], np.ndarray]) -> Lister:
+    """Lists of the unseen items to which ``score``, users × items, gives the most."""
+
+    def lists(users: np.ndarray, seen: sparse.csr_array) -> np.ndarray:
+        blocks = top_items(score, users, seen, LIST_LENGTH)
+        return np.concatenate([np.where(value > -np.inf, item, -1) for _, item, value in blocks])
+
+    return lists
 
 
-def _popular_lists(popularity: np.ndarray, users: np.ndarray, seen: sparse.csr_array) -> np.ndarray:
-    # A list reaches down the ranking no further than by the number of items that it skips.
-    depth = LIST_LENGTH + np.diff(seen.indptr)[users].max()
-    top = np.argsort(-popularity, kind="stable")[:depth]
-    places = _lists(lambda rows: np.tile(popularity[top], (len(rows), 1)), users, seen[:, top])
-    return np.where(places >= 0, top[places], -1)
+def most_popular(popularity: np.ndarray) -> Lister:
+    """Lists of the most popular unseen items."""
+
+    def lists(users: np.ndarray, seen: sparse.csr_array) -> np.ndarray:
+        # A list reaches down the ranking no further than by the number of items that it skips.
+        depth = LIST_LENGTH + np.diff(seen.indptr)[users].max()
+        top = np.argsort(-popularity, kind="stable")[:depth]
+        places = best_scored(lambda at: np.tile(popularity[top], (len(at), 1)))(users, seen[:, top])
+        return np.where(places >= 0, top[places], -1)
+
+    return lists
 
 
-def _list_quality(
+def list_quality(
     items: np.ndarray, users: np.ndarray, wanted: sparse.csr_array
-) -> dict[str, np.ndarray]:
+) -> dict[str, Terms]:
+    """The NDCG and recall of each user's row of ``items``, against the pairs in ``wanted``."""
     hits = wanted[np.repeat(users, items.shape[1]), items.ravel()].reshape(items.shape)
     hits &= items >= 0
     relevant = np.diff(wanted.indptr)[users]
     discounts = 1 / np.log2(np.arange(hits.shape[1]) + 2)
     ideal = discounts.cumsum()[np.minimum(relevant, len(discounts)) - 1]
     return {
-        f"ndcg_at_{LIST_LENGTH}": hits @ discounts / ideal,
-        f"recall_at_{LIST_LENGTH}": hits.sum(axis=1) / relevant,
+        f"ndcg_at_{LIST_LENGTH}": Terms(users, hits @ discounts / ideal),
+        f"recall_at_{LIST_LENGTH}": Terms(users, hits.sum(axis=1) / relevant),
     }
 
 
-def _groups(new: np.ndarray) -> dict[str, np.ndarray]:
-    groups = {"": np.ones(len(new), bool)}
-    if new.any():
-        groups |= {"new_": new, "history_": ~new}
-    return {prefix: members for prefix, members in groups.items() if members.any()}
+def _by_history(metrics: dict[str, Terms], dataset: Dataset) -> dict[str, Terms]:
+    """If some users have no history, add each metric for them (``new_``) and for the others."""
+    found, known = dict(metrics), has_history(dataset)
+    for name, terms in metrics.items():
+        new = ~known[terms.users]
+        for group, its in {"new_": new, "history_": ~new}.items():
+            if new.any() and its.any():
+                found[group + name] = Terms(terms.users[its], terms.values[its], terms.squared)
+    return found
 
 
 def _sample(users: np.ndarray, items: int) -> np.ndarray:
     most = max(MIN_SAMPLED_USERS, MAX_SCORES // items)
     if len(users) <= most:
         return users
-    log.info("NDCG and recall are measured on a fixed sample of %d of %d users.", most, len(users))
+    _say_sampled(most, len(users))
     return np.sort(np.random.default_rng(0).choice(users, most, replace=False))
 
 
-def _rms(errors: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(errors**2)))
+@cache  # a comparison ranks the same users many times
+def _say_sampled(sample: int, users: int) -> None:
+    log.info("NDCG and recall are measured on a fixed sample of %d of %d users.", sample, users)

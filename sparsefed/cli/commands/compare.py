@@ -25,6 +25,7 @@ def compare(
     Scores the social model beside the same on a shuffled graph, plain and biased MF, popularity,
     the mean and biases alone. Each model gets the same search for settings. Add 'compare.folds=5'
     to cross-validate, or 'compare.epsilons=[1,2,4,8]' for a plot of quality against privacy.
+    A private release from a remote social party spends privacy.epsilon, once.
     """
     from sparsefed.config.load import load_config
 
@@ -39,6 +40,8 @@ def compare(
 
         comparison = run(settings, out)
     print(to_json(comparison.as_dict()) if as_json else f"{comparison}\n", end="", flush=True)
+    if as_json and comparison.epsilon_charged:  # else the table's notes have said it
+        log.info("This spent ε = %g of the privacy budget.", comparison.epsilon_charged)
     log.info("The plot, and each model's settings, are in %s.", comparison.folder)
     if comparison.mlflow_run_id:
         log.info("To see the runs in MLflow: %s", ui_command(settings))

@@ -22,7 +22,8 @@ def tune(
 ) -> None:
     """Search for the best settings on the validation part.
 
-    Writes them as a whole config. Where both files are here, trials run in the clear.
+    Writes them as a whole config. Where both files are here, trials run in the clear. A
+    private release from a remote social party spends privacy.epsilon, once.
     """
     from sparsefed.config.load import load_config
 
@@ -42,5 +43,5 @@ def tune(
     }
     width = max(map(len, rows))
     print("".join(f"{name:<{width}}  {value}\n" for name, value in rows.items()), end="")
-    print(result.how, flush=True)
+    print(f"{result.how} {result.spending}".strip(), flush=True)
     log.info("To train with it: sparsefed train %s", shlex.quote(str(result.config_path)))

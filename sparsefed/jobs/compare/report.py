@@ -2,10 +2,14 @@
 
 from collections import Counter
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from sparsefed.jobs.compare.gain import Gain, UserTotals, gain_over
+from sparsefed.model.metrics import Terms
 
 SOCIAL, SHUFFLED = "social model", "shuffled graph"
 PLAIN_MF, BIASED_MF, POPULARITY = "plain MF", "biased MF", "popularity"
@@ -20,10 +24,10 @@ LABELS = {
     "test_new_ndcg_at_10": "new-user NDCG@10",
     "test_new_recall_at_10": "new-user recall@10",
 }
-# A gain counts if a one-sided paired t-test over the seeds is this sure of it, and if it is at
-# least this share of the control's score. On large sets, far smaller gains pass the test.
-CONFIDENCE = 0.95
+# Two trainings differ a little by luck alone, and on a large set the interval shows even that. So
+# a gain counts only from this share of the control's score.
 LEAST_GAIN = 0.002
+FEWEST_USERS = 20  # resampling fewer gives too narrow an interval
 
 
 @dataclass
@@ -41,6 +45,16 @@ class Row:
     """The keys whose best value was the "lowest" or the "highest" that the search tried."""
     improving: list[bool] = field(default_factory=list)
     """Whether the epochs ran out while validation was still gaining."""
+
+    by_user: dict[str, list[UserTotals]] = field(default_factory=dict, repr=False)
+    """RMSE and NDCG for each user, from which the intervals come."""
+
+    def add_scores(self, terms: dict[str, Terms]) -> None:
+        """Record one more seed's scores on the test part."""
+        self.metrics.append({f"test_{name}": its.mean() for name, its in terms.items()})
+        for name, its in terms.items():
+            if name.endswith(("rmse", "ndcg_at_10")):
+                self.by_user.setdefault(f"test_{name}", []).append(UserTotals.of(its))
 
     def values(self, metric: str) -> np.ndarray:
         return np.array([seed[metric] for seed in self.metrics if metric in seed])
@@ -70,6 +84,10 @@ class Comparison:
     notes: list[str]
     mlflow_run_id: str = ""
     folds: int | None = None
+    twin: str = PLAIN_MF
+    """The control that differs from the social model in the graph alone."""
+    epsilon_charged: float = 0.0
+    epsilon_left: float | None = None
 
     @property
     def unit(self) -> str:
@@ -102,39 +120,55 @@ class Comparison:
         some = f", {count} of {len(row.secure)} {self.unit}s" if count < len(row.secure) else ""
         return f"securely ({self.protocol}){some}"
 
+    @cached_property
+    def gain(self) -> Gain:
+        """The social model's gain in the headline metric over the best control."""
+        return self.gain_in(self.headline)
+
+    def gain_in(self, metric: str, *controls: str) -> Gain:
+        """The social model's gain in an RMSE or an NDCG over the best of these controls, or all."""
+        names = controls or [SHUFFLED, *(row.name for row in self._without_links(metric))]
+        own, *rivals = (self[name].by_user[metric] for name in (SOCIAL, *names))
+        return gain_over(own, rivals)
+
+    def _without_links(self, metric: str) -> list[Row]:
+        return [row for row in self.rows if not row.uses_links and metric in row.by_user]
+
     @property
     def verdict(self) -> str:
-        """One sentence on whether the graph helped."""
-        metric, social = self.headline, self[SOCIAL]
-        controls = [r for r in self.rows if not r.uses_links and len(r.values(metric))]
-        alone = max(controls, key=lambda row: _direction(metric) * row.mean(metric))
-        figures = (
-            f"{LABELS[metric]} is {social.mean(metric):.4f} with it, "
+        """Whether the graph helped, and the figures that say so."""
+        metric, gain = self.headline, self.gain
+        sign = 1 if metric.endswith("rmse") else -1
+        alone = min(self._without_links(metric), key=lambda row: sign * row.mean(metric))
+        if gain.users < FEWEST_USERS:
+            answer = "Too few users were scored to judge the graph"
+        elif gain.low > 0:
+            counts = gain.value >= LEAST_GAIN
+            answer = "The graph helped" if counts else "The graph's gain is too small to count"
+        elif (
+            over := self.gain_in(metric, SHUFFLED, self.twin)
+        ).low > 0 and over.value >= LEAST_GAIN:
+            answer = "The graph carries a signal, but did not measurably help"
+        else:
+            answer = "The graph did not measurably help"
+        return (
+            f"{answer}: {LABELS[metric]} is {self[SOCIAL].mean(metric):.4f} with it, "
             f"{self[SHUFFLED].mean(metric):.4f} with a shuffled graph and "
-            f"{alone.mean(metric):.4f} for {alone.name}, the best model with no graph"
+            f"{alone.mean(metric):.4f} for {alone.name}, the best model with no graph. "
+            f"The gain over the best control is {gain}."
         )
-        if len(social.values(metric)) < 2:
-            return f"One seed cannot tell whether the graph helped: {figures}."
-        rivals = [self[SHUFFLED], *controls]
-        if all(_beats(social, rival, metric) for rival in rivals):
-            return f"The graph helped: {figures}."
-        if all(_leads(social, rival, metric) for rival in rivals):
-            return (
-                f"The graph may have helped, but the {self.unit}s vary too much to tell: {figures}."
-            )
-        if _beats(social, self[SHUFFLED], metric):
-            return f"The graph carries a signal, but did not measurably help: {figures}."
-        return f"The graph did not measurably help: {figures}."
 
     def as_dict(self) -> dict[str, Any]:
         rows = [
-            asdict(row)
+            {name: value for name, value in vars(row).items() if name != "by_user"}
             | {"run": self.how_run(row), "mean": {m: row.mean(m) for m in row.metrics[0]}}
             for row in self.rows
         ]
         return {
             "verdict": self.verdict,
             "metric": self.headline,
+            "gain": asdict(self.gain),
+            "privacy": {"epsilon_charged": self.epsilon_charged, "epsilon_left": self.epsilon_left},
             "seeds": self.seeds,
             "folds": self.folds,
             "rows": rows,
@@ -170,20 +204,3 @@ def _cell(row: Row, metric: str) -> str:
     if not count:
         return "-"
     return f"{row.mean(metric):.4f}" + (f" ± {row.spread(metric):.4f}" if count > 1 else "")
-
-
-def _direction(metric: str) -> int:
-    return -1 if metric.endswith(("rmse", "mae")) else 1
-
-
-def _leads(row: Row, rival: Row, metric: str) -> bool:
-    gain = _direction(metric) * (row.mean(metric) - rival.mean(metric))
-    return gain > LEAST_GAIN * rival.mean(metric)
-
-
-def _beats(row: Row, rival: Row, metric: str) -> bool:
-    from scipy.special import stdtrit
-
-    gains = _direction(metric) * (row.values(metric) - rival.values(metric))
-    doubt = stdtrit(len(gains) - 1, CONFIDENCE) * gains.std(ddof=1) / np.sqrt(len(gains))
-    return _leads(row, rival, metric) and bool(gains.mean() > doubt)

@@ -17,8 +17,8 @@ from sparsefed.jobs.compare.plots import plot_epsilons, plot_models
 from sparsefed.jobs.compare.report import Comparison, Row
 from sparsefed.jobs.compare.search import EPOCHS, OPTIMIZER, Best, best_fit, most_epochs
 from sparsefed.jobs.trials import Trials, setting, without
-from sparsefed.model.baselines import baselines
-from sparsefed.model.metrics import evaluate
+from sparsefed.model.baselines import baseline_errors
+from sparsefed.model.metrics import best_scored, error_terms, list_terms, most_popular, rating_terms
 from sparsefed.progress import bar
 from sparsefed.runs.folder import open_report_folder
 from sparsefed.runs.formats import write_json
@@ -144,16 +144,16 @@ def _run_entries(entries: list[_Entry], trials: Trials, parent: Run) -> list[Row
                 name = f"{entry.row.name}, {unit} {number + 1 if trials.folds else seed}"
                 with start_run(config, name, parent) as run:
                     best = _search(entry, trials, seed, secure)
-                    metrics = evaluate(best.model, dataset, "test")
-                    _record(trials, entry.row, best, metrics, run)
+                    lists = list_terms(best_scored(best.model.score_rows), dataset, "test")
+                    entry.row.add_scores(rating_terms(best.model, dataset, "test") | lists)
+                    _record(trials, entry.row, best, run)
                 advance(1)
-            simple[report.POPULARITY].metrics.append(
-                {k.replace("popularity_", ""): v for k, v in metrics.items() if "popularity_" in k}
-            )
+            popular = most_popular(best.model.popularity)
+            simple[report.POPULARITY].add_scores(list_terms(popular, dataset, "test"))
             if config.model.feedback == "explicit":
-                scores = baselines(dataset, "test")
-                simple[report.MEAN].metrics.append({"test_rmse": scores["mean_rmse"]})
-                simple[report.BIASES].metrics.append({"test_rmse": scores["biases_rmse"]})
+                errors = baseline_errors(dataset, "test")
+                simple[report.MEAN].add_scores(error_terms(errors["mean"], dataset, "test"))
+                simple[report.BIASES].add_scores(error_terms(errors["biases"], dataset, "test"))
     rows = [*(entry.row for entry in entries), *(row for row in simple.values() if row.metrics)]
     return sorted(rows, key=lambda row: row.epsilon or 0)
 
@@ -184,10 +184,9 @@ def _search(entry: _Entry, trials: Trials, seed: int, secure: bool) -> Best:
     return best
 
 
-def _record(trials: Trials, row: Row, best: Best, metrics: dict[str, float], run: Run) -> None:
-    metrics = {name: value for name, value in metrics.items() if "popularity_" not in name}
+def _record(trials: Trials, row: Row, best: Best, run: Run) -> None:
+    metrics = row.metrics[-1]
     keys = [*trials.searched_keys(best.config), OPTIMIZER, EPOCHS]
-    row.metrics.append(metrics)
     row.settings.append({key: setting(best.config, key) for key in keys})
     row.secure.append(best.secure)
     row.edges.append(best.edges)
@@ -226,10 +225,13 @@ def _comparison(rows: list[Row], trials: Trials) -> Comparison:
         seeds=_seeds(config),
         columns=columns,
         headline=headline,
-        protocol=config.protocol.name,
+        protocol="tallies" if config.privacy.release == "private" else config.protocol.name,
         stored_release=trials.one_split and config.privacy.reuse is not None,
         notes=_notes(rows, trials),
         folds=trials.folds,
+        twin=report.BIASED_MF if config.model.biases else report.PLAIN_MF,
+        epsilon_charged=trials.epsilon_charged,
+        epsilon_left=trials.epsilon_left,
     )
 
 
@@ -251,13 +253,12 @@ def _notes(rows: list[Row], trials: Trials) -> list[str]:
         )
     if config.privacy.release == "private" and config.privacy.epsilon is not None:
         notes.append(f"The social model has a private release at ε = {config.privacy.epsilon:g}.")
+    if trials.spending:
+        notes.append(trials.spending)
     if trials.one_split and seeds > 1:
-        notes.append(
-            "All seeds share one split and one release, and differ only in starting values and "
-            "the shuffle, so the spread understates chance."
-        )
+        notes.append("All seeds share one split and one release. Only starts and shuffles differ.")
     elif seeds > 1 and (config.data.test is not None or config.split.by != "random"):
-        notes.append("All seeds share one test part, so the spread understates chance.")
+        notes.append("All seeds share one test part.")
     if any(social.secure) and not all(social.secure):
         notes.append(f"The social model's other {unit}s ran in the clear, on the same integers.")
     epochs_key = "compare.epochs" if config.compare.trials > 1 else EPOCHS
@@ -273,7 +274,7 @@ def _publish(comparison: Comparison, trials: Trials, run: Run) -> Comparison:
     means = {metric: social.mean(metric) for metric in comparison.columns}
     run.metrics(means)
     _show_new_users(run, trials.config, means)
-    run.metrics({"total_bytes": trials.traffic})
+    run.metrics({"total_bytes": trials.traffic, "epsilon_charged": trials.epsilon_charged})
     run.tags({"mlflow.note.content": comparison.verdict})
     comparison = replace(comparison, mlflow_run_id=run.id)
     run.artifact(write_json(folder / REPORT, comparison.as_dict()))

@@ -1,32 +1,48 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from sparsefed.jobs.compare.report import Comparison, Row, doubts
+from sparsefed.model.metrics import Terms
+
+
+def comparison(users, noise, factors):
+    """Each model's errors are shared ones times its factor, with a little noise of its own."""
+    random = np.random.default_rng(0)
+    shared = random.normal(size=users)
+    rows = [
+        Row("social model", True),
+        Row("shuffled graph", True),
+        Row("plain MF"),
+        Row("biased MF"),
+    ]
+    for row, factor in zip(rows, factors, strict=True):
+        own = factor * shared + random.normal(0, noise, users)
+        for _ in range(3):  # seeds that agree exactly, as under one split and one release
+            row.add_scores({"rmse": Terms(np.arange(users), own**2, squared=True)})
+    return Comparison(Path(), rows, [], ["test_rmse"], "test_rmse", "prepared", False, [])
 
 
 @pytest.mark.parametrize(
-    "social, shuffled, biased, start",
+    "users, noise, errors, start",
     [
-        ([0.8, 0.9, 1.0], [0.9, 1.0, 1.1], [0.85, 0.95, 1.04], "The graph helped"),
-        ([0.8, 0.9, 1.0], [0.9, 1.0, 1.1], [0.7, 0.8, 0.9], "The graph carries a signal, but"),
-        ([0.8, 0.9, 1.0], [0.8, 0.9, 1.0], [0.9, 1.0, 1.1], "The graph did not"),
-        ([0.8, 0.9, 1.0], [1.0, 0.8, 1.1], [0.9, 1.0, 1.1], "The graph may have"),
-        ([1.0, 1.0, 1.0], [1.0001] * 3, [1.1] * 3, "The graph did not"),  # sure, but tiny
-        ([0.5], [1.0], [1.0], "One seed cannot tell"),
+        (200, 0.1, [0.9, 1, 1, 1], "The graph helped"),
+        (200, 0.1, [0.9, 1, 1, 0.8], "The graph carries a signal, but"),
+        (200, 0.1, [0.9, 1, 0.9, 1], "The graph did not"),  # the shuffle only did harm
+        (200, 0.1, [0.9, 0.9, 1, 1], "The graph did not"),
+        (40, 1, [0.9, 1, 1, 1], "The graph did not"),
+        (200, 0, [0.9999, 1, 1, 1], "The graph's gain is too small"),
+        (5, 0, [0.5, 1, 1, 1], "Too few users"),
     ],
 )
-def test_the_verdict_claims_no_more_than_the_figures_show(social, shuffled, biased, start):
-    rows = [
-        Row(name, name != "biased MF", metrics=[{"test_rmse": value} for value in values])
-        for name, values in {
-            "social model": social,
-            "shuffled graph": shuffled,
-            "biased MF": biased,
-        }.items()
-    ]
-    found = Comparison(Path(), rows, [], ["test_rmse"], "test_rmse", "prepared", False, [])
+def test_the_verdict_claims_no_more_than_the_users_scores_show(users, noise, errors, start):
+    found = comparison(users, noise, errors)
     assert found.verdict.startswith(start)
+    gain = found.as_dict()["gain"]
+    social, *controls = (row.mean("test_rmse") for row in found.rows)
+    assert gain["value"] == pytest.approx(1 - social / min(controls))
+    assert found.verdict.endswith(f"{gain['low']:+.2%} to {gain['high']:+.2%}, {users} users).")
 
 
 def test_edges_and_unfinished_trainings_are_named_with_the_key_to_raise():

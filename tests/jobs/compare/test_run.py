@@ -79,7 +79,7 @@ def test_a_remote_party_gives_the_local_figures_in_one_session(tmp_path, monkeyp
 
 
 def test_a_remote_private_comparison_spends_one_release_and_reuse_spends_none(
-    tmp_path, monkeypatch
+    tmp_path, monkeypatch, caplog
 ):
     with remote_party(monkeypatch) as (address, sessions):
         first = compare(settings(QUICK, IMPLICIT, PRIVATE, address), tmp_path / "a", frames()[0])
@@ -91,6 +91,10 @@ def test_a_remote_private_comparison_spends_one_release_and_reuse_spends_none(
     assert [row.metrics for row in again.rows] == [row.metrics for row in first.rows]
     assert first["popularity"].spread("test_ndcg_at_10") == pytest.approx(0)  # one split
     assert "share one split" in str(first)
+    assert caplog.text.count("which spends ε = 4") == 1
+    assert "This spent ε = 4" in str(first) and "spent" not in str(again).replace(str(tmp_path), "")
+    assert [found.as_dict()["privacy"]["epsilon_charged"] for found in (first, again)] == [4, 0]
+    assert first.how_run(first["social model"]) == "securely (tallies)"
     assert again.how_run(again["social model"]) == "on a stored private release"
 
 

@@ -2,9 +2,10 @@
 
 import hashlib
 import platform
-import shutil
 import tempfile
 import zipfile
+from contextlib import suppress
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from sparsefed.tracking.mlflow_store import import_mlflow
 
 # What predicting needs. sparsefed is not on a package index, so its source travels instead.
 REQUIREMENTS = ("numpy", "pandas", "pydantic", "scipy")
-DATA, CODE = "data/model", "code"
+NAME, DATA, CODE = "model", "data/model", "code"
 
 
 def log_model(client: Any, run_id: str, folder: Path) -> None:
@@ -25,23 +26,69 @@ def log_model(client: Any, run_id: str, folder: Path) -> None:
     from mlflow.entities import LoggedModelOutput
 
     run = client.get_run(run_id)
-    logged = client.create_logged_model(run.info.experiment_id, "model", source_run_id=run_id)
-    with tempfile.TemporaryDirectory(prefix="sparsefed-model-") as scratch:
-        _wrap(folder, Path(scratch), run_id, logged.model_id)
-        client.log_model_artifacts(logged.model_id, scratch)
+    if (models := logged_models(client, run)) is None:
+        return upload(client, folder, run_id, None)
+    if models and models[0].status != "READY":  # left by an upload that was cut short
+        logged = models[0]
+    else:
+        logged = client.create_logged_model(run.info.experiment_id, NAME, source_run_id=run_id)
+    try:
+        upload(client, folder, run_id, logged.model_id)
+    except Exception:
+        with suppress(Exception):  # or it would hide the run's earlier model
+            client.finalize_logged_model(logged.model_id, "FAILED")
+            delete_files(client, logged.artifact_location)
+            client.delete_logged_model(logged.model_id)
+        raise
     client.finalize_logged_model(logged.model_id, "READY")
     # Of a resumed run's models, MLflow loads the one with the highest step.
     earlier = len(run.outputs.model_outputs) if run.outputs else 0
     client.log_outputs(run_id, [LoggedModelOutput(logged.model_id, earlier)])
 
 
-def _wrap(folder: Path, wrapped: Path, run_id: str, model_id: str) -> None:
+def logged_models(client: Any, run: Any) -> list[Any] | None:
+    """Return the run's models, newest first, or None if the server is MLflow 2 and has none."""
+    from mlflow.exceptions import MlflowException
+
+    mine = f"name = '{NAME}' AND source_run_id = '{run.info.run_id}'"
+    search = partial(client.search_logged_models, [run.info.experiment_id], mine)
+    try:
+        pages = [search()]
+    except MlflowException as error:
+        if error.error_code == "ENDPOINT_NOT_FOUND":
+            return None
+        raise
+    while pages[-1].token:
+        pages.append(search(page_token=pages[-1].token))
+    return [model for page in pages for model in page]
+
+
+def upload(client: Any, folder: Path, run_id: str, model_id: str | None) -> None:
+    """Send the model's files to a logged model, or as in MLflow 2 to the run's own artifacts."""
+    with tempfile.TemporaryDirectory(prefix="sparsefed-model-") as scratch:
+        _wrap(folder, Path(scratch), run_id, model_id)
+        if model_id is None:
+            client.log_artifacts(run_id, scratch, NAME)
+        else:
+            client.log_model_artifacts(model_id, scratch)
+
+
+def delete_files(client: Any, location: str) -> None:
+    """Delete a model's files, which MLflow keeps when the model itself is deleted."""
+    from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+
+    get_artifact_repository(location, tracking_uri=client.tracking_uri).delete_artifacts()
+
+
+def _wrap(folder: Path, wrapped: Path, run_id: str, model_id: str | None) -> None:
     """Write MLflow's layout of a model. Its ``save_model`` would first scan every package here."""
     mlflow = import_mlflow()
     from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
     from mlflow.types.schema import AnyType
 
-    shutil.copytree(folder, wrapped / DATA)
+    (wrapped / DATA).mkdir(parents=True)
+    for file in folder.glob("[!.]*"):  # not copied: a kill would leave users' ids lying here
+        (wrapped / DATA / file.name).symlink_to(file.absolute())
     signature = mlflow.models.ModelSignature(
         Schema([ColSpec("string", "user"), ColSpec("string", "item", required=False)]),
         Schema([ColSpec(AnyType())]),

@@ -2,12 +2,14 @@
 
 import logging
 import os
+import secrets
 import sqlite3
 import tempfile
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 from urllib.request import url2pathname
 
 from sparsefed.files import atomic_write
@@ -18,6 +20,7 @@ ENVIRONMENT = {
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",  # the URL may hold a password
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
+RETRIES = "MLFLOW_HTTP_REQUEST_MAX_RETRIES"
 SQLITE = "sqlite:///"
 DATABASE_SUFFIXES = (".db", ".sqlite", ".sqlite3")
 
@@ -31,17 +34,34 @@ def import_mlflow() -> Any:
     return mlflow
 
 
+@contextmanager
+def without_mlflow_retries() -> Iterator[None]:
+    """Have MLflow report a server's error at once. It would retry for minutes, saying nothing."""
+    added = RETRIES not in os.environ
+    os.environ.setdefault(RETRIES, "0")
+    try:
+        yield
+    finally:
+        if added:
+            os.environ.pop(RETRIES, None)
+
+
+def sqlite_uri(database: Path) -> str:
+    """Return the URI of a database, with the two characters escaped that SQLAlchemy interprets."""
+    return SQLITE + str(database).replace("%", "%25").replace("?", "%3F")
+
+
 def sqlite_file(uri: str) -> Path | None:
     """Return the database that a SQLite URI names, or None for any other kind of store."""
     if not uri.startswith(SQLITE):
         return None
-    return Path(uri.removeprefix(SQLITE).partition("?")[0]).expanduser().absolute()
+    return Path(unquote(uri.removeprefix(SQLITE).partition("?")[0])).expanduser().absolute()
 
 
 def absolute_uri(uri: str) -> str:
     """MLflow caches stores by URI, so a relative one would go stale on a change of folder."""
     database = sqlite_file(uri)
-    return uri if database is None else SQLITE + str(database) + "".join(uri.partition("?")[1:])
+    return uri if database is None else sqlite_uri(database) + "".join(uri.partition("?")[1:])
 
 
 def database_for(uri: str) -> str | None:
@@ -53,18 +73,30 @@ def database_for(uri: str) -> str | None:
     else:
         path = Path(uri)
     is_database = path.suffix in DATABASE_SUFFIXES and not path.is_dir()
-    return SQLITE + str(path if is_database else path.parent / "mlflow.db")
+    return sqlite_uri(path if is_database else path.parent / "mlflow.db")
 
 
 def open_client(uri: str) -> Any:
     database = sqlite_file(uri)
     if database is not None and not database.exists():
-        tables = _empty_store()  # made aside, since MLflow cannot open half of its tables
-        database.parent.mkdir(parents=True, exist_ok=True)
-        # Another run may have been quicker, and then its database stands.
-        with suppress(FileExistsError), database.open("xb") as file:
-            file.write(tables)
+        _create(database)
     return import_mlflow().MlflowClient(uri)
+
+
+def _create(database: Path) -> None:
+    """Make an empty store, whole or not at all. If another run was quicker, its store stands."""
+    database = database.resolve()
+    draft = database.with_name(f".{database.name}.{secrets.token_hex(4)}.new")
+    database.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(draft) as file:
+        file.write(_empty_store())
+    try:
+        os.link(draft, database)  # unlike a rename, this never replaces a file
+    except OSError:
+        if not database.exists():  # a file system without hard links
+            draft.rename(database)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _empty_store() -> bytes:
@@ -78,7 +110,7 @@ def _empty_store() -> bytes:
             return kept.read_bytes()
     with tempfile.TemporaryDirectory(prefix="sparsefed-store-") as folder:
         draft = Path(folder, "mlflow.db")
-        mlflow.MlflowClient(SQLITE + str(draft))
+        mlflow.MlflowClient(sqlite_uri(draft))
         # The default experiment names the working folder. MLflow adds it again on opening.
         with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
             connection.executescript("DELETE FROM experiments; VACUUM")

@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -30,6 +31,8 @@ class Sender:
     """Why the latest event did not arrive. It may hold the URI's credentials."""
     refusal: str = ""
     """Why MLflow will never take the latest event, which is then passed over."""
+    lasting: bool = False
+    """Whether the store itself rejected the event, so that asking again soon is of no use."""
     deleted: str = ""
     """After an error, the `mlflow` arguments that restore what was deleted, if that was it."""
 
@@ -44,6 +47,7 @@ class Sender:
             getattr(self, f"_send_{event['kind']}")(open_client(self.uri), event)
         except Exception as error:  # each kind of store has errors of its own
             self.error = str(error) or type(error).__name__
+            self.lasting = _is_rejection(error)
             code = getattr(error, "error_code", None)
             if code in ("INVALID_PARAMETER_VALUE", "INVALID_STATE") and self.experiment_id:
                 with suppress(Exception):
@@ -60,6 +64,7 @@ class Sender:
 
     def _lost_experiment(self, number: str) -> None:
         self.error = f"the experiment {self.experiment!r} was deleted"
+        self.lasting = True
         self.deleted = f"experiments restore --experiment-id {number}"
 
     def _send_nothing(self, client: Any, event: Event) -> None:
@@ -144,6 +149,16 @@ class Sender:
 
     def _send_end(self, client: Any, event: Event) -> None:
         client.set_terminated(self.run_ids[event["run"]], event["status"], event["time"])
+
+
+def _is_rejection(error: Exception) -> bool:
+    """Whether the error is an HTTP 4xx, other than those that ask to come back later."""
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    if status is None and hasattr(error, "get_http_status_code"):
+        # MLflow turns a status that it has no name for, such as 413, into 500.
+        stated = re.search(r"failed with error code (\d+) !=", str(error))
+        status = int(stated[1]) if stated else error.get_http_status_code()
+    return status in range(400, 500) and status not in (408, 429)
 
 
 def _find(client: Any, experiment: str, key: str) -> str | None:

@@ -1,21 +1,20 @@
 """MLflow's own web server, on loopback, for as long as a block runs."""
 
 import json
-import os
 import shlex
 import signal
 import socket
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException
 from typing import IO
 from urllib.parse import quote
 
+from sparsefed.compute.child import Child, Link
 from sparsefed.config.redaction import public_uri, without_credentials
 from sparsefed.errors import InputError, SparsefedError
 from sparsefed.tracking.delivery import usable_uri
@@ -44,23 +43,25 @@ def serving_ui(
             "or name the store with --uri."
         )
     port = _free_port(port)
-    command = [sys.executable, "-m", "mlflow", "server", "--host", LOOPBACK, "--port", str(port)]
     # The URI goes by the environment, since anyone on the host can read a command line.
-    store = {"MLFLOW_BACKEND_STORE_URI": uri}
-    with tempfile.TemporaryFile() as output:
-        server = subprocess.Popen(
-            [*command, "--workers", "1"],
-            env=os.environ | ENVIRONMENT | _QUIET_SERVER | store,
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
-            process_group=0,
-        )
+    environment = ENVIRONMENT | _QUIET_SERVER | {"MLFLOW_BACKEND_STORE_URI": uri}
+    with (
+        tempfile.TemporaryFile() as output,
+        closing(Child(f"{__name__}:_run_server", environment=environment, output=output)) as server,
+    ):
         try:
+            server.link.send(port)
             _wait_until_up(server, port, uri, output)
-            yield f"http://{LOOPBACK}:{port}{_page_of_runs(port, experiment)}", server
+            yield f"http://{LOOPBACK}:{port}{_page_of_runs(port, experiment)}", server.process
         finally:
-            _stop(server)
+            server.send_signal(signal.SIGTERM)
+            server.stop(STOP_SECONDS)
+
+
+def _run_server(parent: Link) -> None:
+    from mlflow.cli import cli
+
+    cli(["server", "--host", LOOPBACK, "--port", str(next(parent)), "--workers", "1"], "mlflow")
 
 
 def _free_port(wanted: int | None) -> int:
@@ -70,12 +71,11 @@ def _free_port(wanted: int | None) -> int:
     raise InputError(f"Port {wanted} is in use or not allowed. Choose another with --port.")
 
 
-def _wait_until_up(server: subprocess.Popen[bytes], port: int, uri: str, output: IO[bytes]) -> None:
+def _wait_until_up(server: Child, port: int, uri: str, output: IO[bytes]) -> None:
     deadline = time.monotonic() + START_SECONDS
-    while server.poll() is None and time.monotonic() < deadline:
+    while server.wait(POLL_SECONDS) is None and time.monotonic() < deadline:
         if _get(port, "/health") is not None:
             return
-        time.sleep(POLL_SECONDS)
     if database := database_for(uri):
         raise InputError(
             f"The MLflow UI did not start on {uri}: this MLflow keeps runs in a database, not in a "
@@ -112,13 +112,3 @@ def _page_of_runs(port: int, name: str | None) -> str:
     page = f"experiments/{found['experiment_id']}/runs" if found else "experiments"
     has_view = any(tag["key"] == VIEW_TAG for tag in found.get("tags", ()))
     return f"/#/{page}?workflowType=machine_learning" + f"&viewStateShareKey={VIEW}" * has_view
-
-
-def _stop(server: subprocess.Popen[bytes]) -> None:
-    """MLflow's command starts the web server as its own child, so the whole group is stopped."""
-    with suppress(ProcessLookupError, subprocess.TimeoutExpired):
-        os.killpg(server.pid, signal.SIGTERM)
-        server.wait(STOP_SECONDS)
-    with suppress(ProcessLookupError):
-        os.killpg(server.pid, signal.SIGKILL)
-    server.wait()

@@ -12,8 +12,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from sparsefed.compute.child import import_path
 from sparsefed.compute.choice import open_pool
-from sparsefed.compute.processes import import_path
 from sparsefed.config.protocol import ComputeConfig
 from sparsefed.errors import ConfigError, SparsefedError
 from sparsefed.protocols.prepared import plan as prepared_plan

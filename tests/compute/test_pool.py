@@ -14,6 +14,7 @@ from sparsefed.config.protocol import ComputeConfig
 from sparsefed.errors import PeerError, SparsefedError
 from sparsefed.protocols.prepared import plan as prepared_plan
 from tests.support import tasks
+from tests.support.parties import is_gone, wait_until
 from tests.support.protocols import check_exact, make_terms, random_matrix
 
 
@@ -84,7 +85,7 @@ def test_busy_workers_die_with_their_party():
         party.stdout.readline()
         workers = psutil.Process(party.pid).children()
         party.send_signal(signal.SIGKILL)
-        assert party.stdout.read() == b""  # the pipe ends only when the workers have gone too
+        wait_until(lambda: all(is_gone(worker.pid) for worker in workers))
     assert len(workers) == 2
 
 

@@ -1,14 +1,12 @@
 """One timed run of a protocol between two fresh processes, checked against the clear product."""
 
-import json
 import socket
 import statistics
-import subprocess
 import sys
-import tempfile
 import time
-from contextlib import ExitStack, suppress
-from dataclasses import asdict, dataclass, field
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +14,10 @@ import psutil
 import tenseal.sealapi as seal
 from scipy import sparse
 
+from sparsefed.compute.child import Worker
 from sparsefed.compute.memory import resident_bytes
 from sparsefed.config.protocol import ComputeConfig
-from sparsefed.errors import SparsefedError
+from sparsefed.errors import PeerError, SparsefedError
 from sparsefed.jobs.bench import party_process
 from sparsefed.protocols.base import Terms
 
@@ -66,13 +65,14 @@ def unit_seconds() -> float:
 
 
 def measure(terms: Terms, matrix: sparse.csr_array, compute: ComputeConfig) -> Measurement:
-    with tempfile.TemporaryDirectory(prefix="sparsefed-bench-") as name:
-        folder = Path(name)
-        job = {"terms": asdict(terms), "compute": compute.model_dump(exclude={"scheduler"})}
-        (folder / party_process.JOB).write_text(json.dumps(job))
-        sparse.save_npz(folder / party_process.MATRIX, matrix, compressed=False)
-        peak, party_peaks = _play(folder)
-        outcome: dict[str, Any] = json.loads((folder / party_process.OUTCOME).read_text())
+    job = party_process.play, terms, compute.model_copy(update={"scheduler": None})
+    with ThreadPoolExecutor(2) as threads, ExitStack() as stack:
+        rating, social = (stack.enter_context(closing(Worker(end))) for end in socket.socketpair())
+        calls = threads.submit(rating.call, *job, None), threads.submit(social.call, *job, matrix)
+        peak, party_peaks = _watch({"rating": rating, "social": social}, until=calls[0])
+        if failures := [error for call in calls if (error := call.exception())]:
+            raise min(failures, key=lambda error: isinstance(error, PeerError))  # the cause
+    outcome = calls[0].result()
     if outcome["checksums"] != [
         party_process.checksum(matrix @ x) for x in party_process.inputs(terms)
     ]:
@@ -80,34 +80,12 @@ def measure(terms: Terms, matrix: sparse.csr_array, compute: ComputeConfig) -> M
     return Measurement(Phase(**outcome["setup"]), Phase(**outcome["total"]), peak, party_peaks)
 
 
-def _play(folder: Path) -> tuple[float, dict[str, float]]:
-    with ExitStack() as stack:
-        parties = {}
-        for role, end in zip(("rating", "social"), socket.socketpair(), strict=True):
-            command = [
-                sys.executable,
-                "-m",
-                party_process.__name__,
-                role,
-                str(end.fileno()),
-                str(folder),
-            ]
-            with end:
-                party = subprocess.Popen(command, pass_fds=[end.fileno()], start_new_session=True)
-            parties[role] = stack.enter_context(party)
-            stack.callback(party.kill)
-        peaks = _watch(parties)
-        if any(party.wait() for party in parties.values()):
-            raise SparsefedError("A party of the benchmark failed; its message is above.")
-    return peaks
-
-
-def _watch(parties: dict[str, "subprocess.Popen[bytes]"]) -> tuple[float, dict[str, float]]:
+def _watch(parties: dict[str, Worker], until: Future[Any]) -> tuple[float, dict[str, float]]:
     """Sample the memory of both parties until the rating party is done."""
     peak, peaks = 0.0, dict.fromkeys(parties, 0.0)
-    while parties["rating"].poll() is None:
+    while not until.done():
         began = time.thread_time()
-        now = {role: _memory(party.pid) for role, party in parties.items()}
+        now = {role: _memory(party.process.pid) for role, party in parties.items()}
         peak = max(peak, sum(now.values()))
         peaks = {role: max(peaks[role], now[role]) for role in parties}
         time.sleep(max(SAMPLE_SECONDS, (time.thread_time() - began) / SAMPLE_SHARE))

@@ -1,13 +1,10 @@
-"""One party of a benchmark, as a process of its own: ``python -m … ROLE SOCKET FOLDER``."""
+"""One party of a benchmark, which runs in a process of its own."""
 
-import json
 import socket
-import sys
 import time
 import zlib
 from collections.abc import Iterator
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,12 +13,9 @@ from scipy import sparse
 from sparsefed.compute.choice import open_pool
 from sparsefed.compute.pool import Pool
 from sparsefed.config.protocol import ComputeConfig
-from sparsefed.errors import SparsefedError
 from sparsefed.protocols.base import RatingHalf, Terms, open_shares, send_share
 from sparsefed.protocols.registry import find
 from sparsefed.transport.channel import Channel
-
-JOB, MATRIX, OUTCOME = "job.json", "matrix.npz", "outcome.json"
 
 
 def inputs(terms: Terms) -> Iterator[np.ndarray]:
@@ -71,21 +65,12 @@ def _play_social(terms: Terms, matrix: sparse.csr_array, channel: Channel, pool:
         send_share(channel, half.multiply(), half.modulus)
 
 
-def _main(role: str, descriptor: str, folder: str) -> None:
-    job = json.loads(Path(folder, JOB).read_text())
-    terms, compute = Terms(**job["terms"]), ComputeConfig(**job["compute"])
-    with Channel.over(socket.socket(fileno=int(descriptor)), None) as channel:
-        try:
-            with open_pool(compute) as pool:
-                if role == "rating":
-                    outcome = _play_rating(terms, channel, pool)
-                    Path(folder, OUTCOME).write_text(json.dumps(outcome))
-                else:
-                    _play_social(terms, sparse.load_npz(Path(folder, MATRIX)), channel, pool)
-        except SparsefedError as error:
-            channel.abort(str(error))
-            sys.exit(f"{role} party: {error}")
-
-
-if __name__ == "__main__":
-    _main(*sys.argv[1:])
+def play(
+    end: socket.socket, terms: Terms, compute: ComputeConfig, matrix: sparse.csr_array | None
+) -> dict[str, Any]:
+    """Be the social party if there is a matrix. The rating party returns its readings."""
+    with Channel.over(end, None) as channel, open_pool(compute) as pool:
+        if matrix is None:
+            return _play_rating(terms, channel, pool)
+        _play_social(terms, matrix, channel, pool)
+        return {}

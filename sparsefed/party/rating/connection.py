@@ -74,7 +74,7 @@ class Connection:
         self._release = weakref.finalize(self, early.close)
         try:
             if self.local:
-                self.local.introduce(id_mismatch.shape_of(ids))
+                self.local.tell(id_mismatch.shape_of(ids))
                 self.channel = self.local.channel
             else:
                 self.channel = self._line.enter_context(tls.dial(config.peer))

@@ -1,28 +1,13 @@
-"""A social party on this host, as a process of its own, for a user who holds both files.
+"""A social party on this host, as a process of its own, for a user who holds both files."""
 
-The protocol runs over one socket pair, just as it would over TLS. A second pair carries what two
-companies would never exchange: the config going in, and the log and the errors coming out.
-"""
-
-import json
-import logging
-import os
-import socket
-import subprocess
-import sys
-import threading
-from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sparsefed import errors
-from sparsefed.compute.processes import import_path
 from sparsefed.config.schema import Config
 from sparsefed.data.links import load_links
-from sparsefed.errors import PeerError, SparsefedError
-from sparsefed.party.id_mismatch import Shape
-from sparsefed.party.packed_links import pack_links
-from sparsefed.transport.channel import MAX_MESSAGE, Channel
+from sparsefed.party.social_process import SocialProcess
+from sparsefed.transport.channel import Channel
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -30,65 +15,34 @@ if TYPE_CHECKING:
 EXIT_SECONDS = 2.0  # a process that is still busy by then is of no more use
 
 
-class LocalParty:
-    """The parent's handle. ``error`` and ``peak_bytes`` are final once it is closed."""
+class LocalParty(SocialProcess):
+    """It waits to be told how our ids are written, for its report of a mismatch.
+
+    ``error`` and ``peak_bytes`` are final once it is closed.
+    """
+
+    error: errors.SparsefedError | None = None
+    peak_bytes: int | None = None
 
     def __init__(
         self, config: Config, frame: "DataFrame | None", series_folder: Path | None
     ) -> None:
-        self.error: SparsefedError | None = None
-        self.peak_bytes: int | None = None
-        packed = b"" if frame is None else pack_links(load_links(config, frame))
-        (ours, theirs), (our_control, their_control) = socket.socketpair(), socket.socketpair()
-        with theirs, their_control:
-            self.process = _start([theirs.fileno(), their_control.fileno()])
-        self.channel = Channel.over(ours, config.peer.timeout, "the social party's process")
-        self._control = Channel.over(our_control, None)
-        self._listener = threading.Thread(target=self._listen, name="sparsefed-local", daemon=True)
-        self._listener.start()
-        start = {"config": _child_config(config), "links_bytes": len(packed)}
-        start["series_folder"] = series_folder and os.fspath(series_folder)
-        with suppress(PeerError):  # the first message on the channel will report it
-            self._control.send("start", json.dumps(start).encode())
-            for at in range(0, len(packed), MAX_MESSAGE):
-                self._control.send("links", memoryview(packed)[at : at + MAX_MESSAGE])
+        links = None if frame is None else load_links(config, frame)
+        super().__init__("local_main", (_child_config(config), links, series_folder))
+        self.channel = Channel.over(self.socket, config.peer.timeout, "the social party's process")
 
-    def introduce(self, shape: Shape) -> None:
-        """Say how our ids are written, for its report of a mismatch. It waits for this."""
-        with suppress(PeerError):
-            self._control.send("shape", json.dumps(shape).encode())
+    def hear(self, kind: str, content: Any) -> None:
+        if kind == "peak":
+            self.peak_bytes = content
+        else:
+            self.error = getattr(errors, kind)(content)
 
     def close(self) -> None:
-        self.channel.close()
         try:
+            self.channel.close()
             self._listener.join(EXIT_SECONDS)
         finally:
-            self.process.kill()  # its workers follow it, and its stores have no names
-            self.process.wait()
-            self._listener.join()
-            self._control.close()
-
-    def _listen(self) -> None:
-        with suppress(PeerError):
-            while True:
-                kind = self._control.next_kind()
-                content = json.loads(self._control.recv(kind))
-                if kind == "log":
-                    logging.getLogger(content["name"]).log(content["level"], "%s", content["text"])
-                elif kind == "error":
-                    self.error = getattr(errors, content["type"])(content["text"])
-                else:
-                    self.peak_bytes = content
-
-
-def _start(descriptors: list[int]) -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", "sparsefed.party.social.local_main", *map(str, descriptors)],
-        pass_fds=descriptors,
-        stdout=subprocess.DEVNULL,
-        start_new_session=True,  # Ctrl-C is for the rating party, which may first finish an epoch
-        env=os.environ | {"PYTHONPATH": import_path(), "OPENBLAS_NUM_THREADS": "1"},
-    )
+            super().close()
 
 
 def _child_config(config: Config) -> dict[str, object]:

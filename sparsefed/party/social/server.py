@@ -7,6 +7,7 @@ and inherits nothing. A session that crashes takes no other with it, and its key
 
 import itertools
 import logging
+import pickle
 import signal
 import threading
 import time
@@ -19,7 +20,6 @@ from sparsefed.config.retired import say_retired
 from sparsefed.config.schema import Config
 from sparsefed.errors import PeerError
 from sparsefed.party.messages import Hello
-from sparsefed.party.packed_links import pack_links
 from sparsefed.party.social.failures import describe_failure, reason_for_peer
 from sparsefed.party.social.preflight import Admission, read_links
 from sparsefed.party.social.session_processes import SessionProcesses
@@ -64,7 +64,7 @@ class Server:
         """Serve until SIGTERM or Ctrl-C."""
         self._listener = Listener(self._config.peer, self._admission.context, self._refused)
         with closing(self._listener):
-            self._processes = SessionProcesses(self._config, self._read_links())
+            self._processes = SessionProcesses(self._read_links())
             previous = {number: signal.signal(number, self._stop) for number in _STOP_SIGNALS}
             try:
                 self._announce()
@@ -81,7 +81,7 @@ class Server:
         links, warnings = read_links(self._config)
         for warning in warnings + self._admission.warnings():
             self._log.warning("%s", warning)
-        return pack_links(links)
+        return pickle.dumps((self._config, links))
 
     def _announce(self) -> None:
         say_retired(self._config, "policy")

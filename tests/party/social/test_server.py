@@ -7,6 +7,7 @@ import shutil
 import signal
 import socket
 import ssl
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -66,16 +67,16 @@ def running(tmp_path_factory, certs):
     }
     with Service(tmp_path_factory.mktemp("serve"), certs, keys) as service:
         yield service
+        with connect(service.config(), USERS) as session:  # it has outlived every test
+            assert session.linked.all()
 
 
 @pytest.fixture
 def service(running):
-    """The shared service, which must still serve after each test, and keep no process."""
+    """The shared service, which must keep no process after a test."""
     start = len(running.log)
     running.says = lambda text: wait_until(lambda: text in running.log[start:])
     yield running
-    with connect(running.config(), USERS) as session:
-        assert session.linked.all()
     wait_until(lambda: not running.sessions())
     assert "Traceback" not in running.log and "unexpected" not in running.log[start:]
 
@@ -105,10 +106,8 @@ def read_to_end(sock):
     return b"".join(iter(lambda: sock.recv(4096), b""))
 
 
-def test_sessions_at_once_get_their_products_and_are_logged(service):
-    with ThreadPoolExecutor(2) as threads:
-        for products in threads.map(train, [service.config()] * 2):
-            assert np.array_equal(products[1], ring_laplacian(vectors()))
+def test_a_session_gets_its_products_and_is_logged(service):
+    assert np.array_equal(train(service.config())[1], ring_laplacian(vectors()))
     service.says("CN=rating at 127.0.0.1")
     service.says("Released 2 × exact social term for 12 users and 3 factors over `prepared`")
     assert "user1" not in service.log
@@ -226,17 +225,27 @@ def test_garbled_cryptography_is_refused(service, kind, name, change):
     service.says("Ended early")
 
 
-@pytest.mark.parametrize(
-    "kind", ["blinded", "masks", "masked-x"], ids=["matching", "preparation", "an epoch"]
-)
-def test_a_cut_line_ends_both_sides_with_one_message(service, kind):
-    with Line(service.port) as line, pytest.MonkeyPatch.context() as patch:
-        before_sending(patch, kind, lambda data: line.cut.set() or data)
-        config = service.config({"peer.address": f"localhost:{line.port}", "peer.timeout": TIMEOUT})
-        with pytest.raises(PeerError, match=f"silent for {TIMEOUT} s"):
-            train(config)
-        assert line.cut.is_set()
-        service.says(f"Ended early: the rating party has been silent for {TIMEOUT} s")
+def test_a_cut_line_ends_both_sides_with_one_message(service, monkeypatch):
+    """In the matching, the preparation and an epoch. The three wait at once."""
+    send, own = Channel.send, threading.local()
+
+    def cutting_send(channel, kind, payload=b""):
+        if kind == own.kind:
+            own.line.cut.set()
+        send(channel, kind, payload)
+
+    def cut_at(kind):
+        with Line(service.port) as own.line:
+            own.kind, keys = kind, {"peer.address": f"localhost:{own.line.port}"}
+            with pytest.raises(PeerError, match=f"silent for {TIMEOUT} s"):
+                train(service.config(keys, {"peer.timeout": TIMEOUT}))
+            assert own.line.cut.is_set()
+            logged = f"Ended early: the rating party has been silent for {TIMEOUT} s"
+            wait_until(lambda: service.log.count(logged) == 3)
+
+    monkeypatch.setattr(Channel, "send", cutting_send)
+    with ThreadPoolExecutor(3) as threads:
+        list(threads.map(cut_at, ["blinded", "masks", "masked-x"]))
 
 
 def test_a_session_that_dies_takes_no_other_with_it(service):

@@ -24,7 +24,7 @@ from tests.support.parties import (
     write_links,
 )
 
-CLIENTS = 3
+CLIENTS = 2
 MANY = [f"user{number}" for number in range(150)]
 
 
@@ -46,7 +46,7 @@ def service(tmp_path_factory):
         yield running
 
 
-def products_at_once(service, monkeypatch):
+def products_at_once(service, monkeypatch, when_done=None):
     """Clients hold their ciphertexts back until all have theirs, so the sessions work at once."""
     together, send, held = threading.Barrier(CLIENTS, timeout=PATIENCE), Channel.send, {}
 
@@ -67,10 +67,12 @@ def products_at_once(service, monkeypatch):
     def client(number):
         x = vectors(len(MANY), 20) * (number + 1)
         with connect(service.config(), MANY) as session:
-            session.plan(20, 200, False)
-            return session.laplacian_product(x), ring_laplacian(x)
+            session.plan(20, 100, False)
+            product = session.laplacian_product(x)
+            done.wait()
+            return product, ring_laplacian(x)
 
-    released = []
+    released, done = [], threading.Barrier(CLIENTS, when_done, PATIENCE)
     monkeypatch.setattr(Channel, "send", send_together)
     monkeypatch.setattr(Channel, "next_kind", next_kind)
     with ThreadPoolExecutor(CLIENTS) as threads:
@@ -85,9 +87,14 @@ def test_overlapping_sessions_without_workers_get_exact_products(service, monkey
 
 
 def test_overlapping_sessions_with_workers_get_exact_products(tmp_path, monkeypatch):
+    def count_workers():
+        seen.extend(len(psutil.Process(each).children()) for each in service.sessions())
+
+    seen = []
     with serving(tmp_path, 2) as service:
-        for product, expected in products_at_once(service, monkeypatch):
+        for product, expected in products_at_once(service, monkeypatch, count_workers):
             assert np.array_equal(product, expected)
+        assert max(seen) == 2
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

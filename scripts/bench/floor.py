@@ -19,7 +19,7 @@ from sparsefed.protocols.cost.counts import Operation, seconds_each
 from sparsefed.protocols.forecast import forecast
 
 PROBE_SECONDS = 0.5
-GMP_CALLS = ("Paillier product", "Paillier power", "Paillier inverse", "Paillier primality")
+GMP_CALLS = ("Paillier product", "Paillier power", "Paillier inverse")
 
 
 def seal_calls(params: Params, reply: bool) -> Callable[[], object]:

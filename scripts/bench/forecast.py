@@ -31,7 +31,7 @@ def main() -> None:
     for entry in (run.Entry.parse(name, config, None) for name in PROTOCOLS):
         terms = run.make_terms(config, entry, matrix.shape[0])
         expected = forecast(terms, graphs.row_lengths(matrix))
-        size, units = expected.total_bytes / 1e6, expected.seconds(memory.cores()) / unit
+        size, units = expected.total.bytes / 1e6, expected.seconds(memory.cores()) / unit
         figures = f"{size / terms.epochs:,.1f} | ≈ {units / terms.epochs:,.0f}"
         print(f"| `{entry.label}` | {terms.epochs} | {figures} |", flush=True)
 

@@ -9,10 +9,12 @@ import time
 from dataclasses import dataclass
 
 from sparsefed.crypto.bfv import seal_io
-from sparsefed.crypto.bfv.scheme import pieces, scheme_for, write_rows
-from sparsefed.crypto.paillier.scheme import Encryptor, SecretKey, ciphertext_bytes
+from sparsefed.crypto.bfv.scheme import scheme_for, write_rows
+from sparsefed.crypto.paillier.scheme import Encryptor, SecretKey
+from sparsefed.crypto.paillier.sizes import KeySize
 from sparsefed.crypto.pir.plan import MULPIR, SEALPIR, Plan, Variant
 from sparsefed.crypto.pir.scheme import Client, Server, switch_down
+from sparsefed.spans import chunks
 
 KEY_BITS = 3072
 PAPER_SAVINGS = {"seeding": 2.0, "switching": 2.4}
@@ -37,7 +39,7 @@ class Measurement:
 
 def make_database(records: int) -> tuple[SecretKey, bytes]:
     """Ciphertexts of 0, 1, 2, ..., each the last one times an encryption of 1."""
-    key = SecretKey.generate(KEY_BITS)
+    key = SecretKey.generate(KeySize(KEY_BITS))
     zero, one = Encryptor.plan(key, 2, 1 << 16).encrypt([0, 1])
     ciphertexts = [zero]
     while len(ciphertexts) < records:
@@ -51,8 +53,8 @@ def whole_size(plan: Plan, ciphertext: object) -> int:
 
 
 def measure(variant: Variant, key: SecretKey, database: bytes, records: int) -> Measurement:
-    plan = Plan(variant, records, ciphertext_bytes(KEY_BITS), wanted=1)
-    cells = pieces(memoryview(database)[: records * plan.record_bytes], plan.cell_bytes)
+    plan = Plan(variant, records, KeySize(KEY_BITS).ciphertext_bytes, wanted=1)
+    cells = chunks(memoryview(database)[: records * plan.record_bytes], plan.cell_bytes)
     client = Client(plan)
     server = Server(plan, client.keys)
     cell, place = divmod(records - 1, plan.records_per_cell)
@@ -63,7 +65,7 @@ def measure(variant: Variant, key: SecretKey, database: bytes, records: int) -> 
     seconds = time.process_time() - start
 
     reply = b"".join(switch_down(plan, ciphertext) for ciphertext in result)
-    record = pieces(client.extract(reply), plan.record_bytes)[place]
+    record = chunks(client.extract(reply), plan.record_bytes)[place]
     if key.decrypt(key.public.load_checked(record), records.bit_length()) != [records - 1]:
         raise SystemExit("PIR returned the wrong record.")
     unseeded = whole_size(plan, scheme_for(plan.params).expand(query))

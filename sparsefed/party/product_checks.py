@@ -18,7 +18,7 @@ _FAILED = (
 
 
 class SymmetryCheck:
-    """For Y = M·X with a symmetric M, at no cost in traffic.
+    """Checks Y = M·X for a symmetric M, at no cost in traffic.
 
     aᵀ·(M·b) = bᵀ·(M·a), where a and b are random mixtures of the columns of this X and of the
     previous one. For a Laplacian each column of Y also sums to zero. All is exact modulo 2⁶⁴.
@@ -26,24 +26,20 @@ class SymmetryCheck:
 
     def __init__(self, laplacian: bool) -> None:
         self._laplacian = laplacian
-        self._previous: tuple[np.ndarray, np.ndarray] | None = None
+        self._previous: list[np.ndarray] = []
 
     def verify(self, x: np.ndarray, y: np.ndarray) -> None:
         mix = randomness.words(2 * x.shape[1]).view(np.int64).reshape(-1, 2)
-        mixed = latest = x @ mix, y @ mix
-        if self._previous is not None:
-            mixed = (
-                np.hstack([mixed[0], self._previous[0]]),
-                np.hstack([mixed[1], self._previous[1]]),
-            )
-        form = mixed[0].T @ mixed[1]
+        latest = np.stack([x @ mix, y @ mix])
+        inputs, products = np.concatenate([latest, *self._previous], axis=2)
+        form = inputs.T @ products
         if (self._laplacian and y.sum(axis=0).any()) or not np.array_equal(form, form.T):
             raise SecretCheckError(_FAILED)
-        self._previous = latest
+        self._previous = [latest]
 
 
 class CheckColumn:
-    """For any matrix: one more column of X, a secret mixture of all the others.
+    """Checks a product with any matrix by one more column of X, a secret mixture of the others.
 
     Its product must be the same mixture of the others' products. The mixture is taken modulo the
     largest prime that keeps it within the public bound, about 2²⁰ at the default limits. A wrong

@@ -18,6 +18,7 @@ from sparsefed.crypto import ring
 from sparsefed.errors import LimitError, SparsefedError
 from sparsefed.protocols.cost.counts import Counts
 from sparsefed.protocols.terms import Terms
+from sparsefed.spans import chunks
 from sparsefed.transport.channel import Channel
 
 if TYPE_CHECKING:  # workers import this module, and SciPy would double their start-up
@@ -137,19 +138,16 @@ class Protocol:
 
 def send_values(channel: Channel, kind: str, values: np.ndarray, modulus: int) -> None:
     """Send residues in as many bits each as the modulus needs."""
-    flat = values.reshape(-1)
-    for start in range(0, flat.size, VALUES_PER_MESSAGE):
-        channel.send(kind, ring.pack(flat[start : start + VALUES_PER_MESSAGE], ring.bits(modulus)))
+    for part in chunks(values.reshape(-1), VALUES_PER_MESSAGE):
+        channel.send(kind, ring.pack(part, ring.bits(modulus)))
 
 
 def receive_values(channel: Channel, kind: str, shape: tuple[int, ...], modulus: int) -> np.ndarray:
     """Receive what ``send_values`` sent, and refuse anything that is not a residue."""
     values = np.empty(shape, np.uint64)
-    flat = values.reshape(-1)
-    for start in range(0, flat.size, VALUES_PER_MESSAGE):
-        count = min(VALUES_PER_MESSAGE, flat.size - start)
-        payload = channel.recv(kind, ring.packed_size(count, ring.bits(modulus)))
-        flat[start : start + count] = ring.unpack_residues(payload, count, modulus)
+    for part in chunks(values.reshape(-1), VALUES_PER_MESSAGE):
+        payload = channel.recv(kind, values_size(part.size, modulus))
+        part[:] = ring.unpack_residues(payload, part.size, modulus)
     return values
 
 
@@ -159,11 +157,11 @@ def values_size(count: int, modulus: int) -> int:
 
 
 def send_share(channel: Channel, share: np.ndarray, modulus: int) -> None:
-    """The social party's step of opening. It reveals L·X to the rating party."""
+    """Send the social party's share, which reveals L·X to the rating party."""
     send_values(channel, "share", share, modulus)
 
 
 def open_shares(channel: Channel, share: np.ndarray, modulus: int) -> np.ndarray:
-    """The rating party's step of opening: the sum of both shares, as signed integers."""
+    """Receive the other share and add the rating party's own. That is L·X, in signed integers."""
     other = receive_values(channel, "share", share.shape, modulus)
     return ring.centered(ring.add(share, other, modulus), modulus)

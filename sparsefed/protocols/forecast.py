@@ -24,16 +24,8 @@ class Forecast:
 
     terms: Terms
     setup: Work
-    epochs: Work
+    total: Work  # set-up included
     buffer_bytes: float
-
-    @property
-    def total(self) -> Work:
-        return self.setup + self.epochs
-
-    @property
-    def total_bytes(self) -> float:
-        return self.total.to_social + self.total.to_rating
 
     @property
     def flooding_distance(self) -> float:
@@ -54,7 +46,7 @@ def forecast(terms: Terms, row_lengths: np.ndarray) -> Forecast:
     counts = find(terms).count(terms, row_lengths)
     opening = Work(to_rating=values_size(terms.users * terms.factors, 1 << terms.ring_bits))
     epochs = (counts.epoch + opening) * terms.epochs
-    return Forecast(terms, counts.setup, epochs, counts.buffer_bytes)
+    return Forecast(terms, counts.setup, counts.setup + epochs, counts.buffer_bytes)
 
 
 def describe(terms: Terms, workers: int) -> str | None:
@@ -64,7 +56,7 @@ def describe(terms: Terms, workers: int) -> str | None:
     """
     each = min(terms.users - 1, ASSUMED_LINKS)
     expected = forecast(terms, np.full(terms.users, each))
-    effort = expected.total_bytes * (PAILLIER_SLOWDOWN if terms.name in PAILLIER_PROTOCOLS else 1)
+    effort = expected.total.bytes * (PAILLIER_SLOWDOWN if terms.name in PAILLIER_PROTOCOLS else 1)
     if effort < ANNOUNCED_BYTES:
         return None
     cores, time = memory.cores(), ""
@@ -73,7 +65,7 @@ def describe(terms: Terms, workers: int) -> str | None:
     count = f"{'up to ' * terms.may_stop_early}{terms.epochs} product{'s' * (terms.epochs > 1)}"
     return (
         f"Estimate for {count} with `{terms.name}`, at {each} links a user: "
-        f"{time}{size(expected.total_bytes)} of traffic, and up to "
+        f"{time}{size(expected.total.bytes)} of traffic, and up to "
         f"{size(expected.memory_bytes(workers))} of memory for both parties."
     )
 
@@ -89,5 +81,8 @@ def size(count: float) -> str:
 def _scaled(amount: float, units: list[tuple[str, float]]) -> str:
     """Three digits, in the largest unit of which there are at least two."""
     name, unit = next((u for u in reversed(units) if amount >= 2 * u[1]), units[0])
-    value = amount / unit
-    return f"{value:,.0f} {name}" if value >= 100 else f"{value:.3g} {name}"
+    return f"{three_digits(amount / unit)} {name}"
+
+
+def three_digits(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

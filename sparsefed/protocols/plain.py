@@ -1,20 +1,11 @@
 """The same integers in the clear: the reference for tests and tuning. Nothing is protected."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
 from sparsefed.crypto import ring
-from sparsefed.protocols.base import (
-    Protocol,
-    RatingHalf,
-    SocialHalf,
-    receive_values,
-    send_values,
-    values_size,
-)
-from sparsefed.protocols.cost.counts import Counts, Operation, Work
+from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf, receive_values, send_values
+from sparsefed.protocols.cost.counts import Call, Counts, Work, operation
 from sparsefed.protocols.terms import Terms
 
 PROBE_USERS, PROBE_LINKS = 1000, 20_000
@@ -39,7 +30,8 @@ def wrapping_product(matrix: sparse.csr_array, values: np.ndarray, modulus: int)
     return ring.reduce(unsigned @ values, modulus)
 
 
-def _probe_product(factors: int) -> Callable[[], object]:
+@operation("clear multiply-add", PROBE_LINKS)
+def _link(factors: int) -> Call:
     rows, columns = np.random.default_rng(0).integers(PROBE_USERS, size=(2, PROBE_LINKS))
     weights = np.ones(PROBE_LINKS, np.int64)
     matrix = sparse.csr_array((weights, (rows, columns)), shape=(PROBE_USERS, PROBE_USERS))
@@ -48,13 +40,9 @@ def _probe_product(factors: int) -> Callable[[], object]:
 
 
 def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
-    values = terms.users * terms.factors
-    link = Operation("clear multiply-add", _probe_product, (terms.factors,), PROBE_LINKS)
-    epoch = Work(
-        to_social=values_size(values, 1 << terms.ring_bits),
-        operations={link: int(row_lengths.sum()) + terms.users},
-    )
-    return Counts(Work(), epoch, 0)
+    sent = ring.packed_size(terms.users * terms.factors, terms.ring_bits)
+    links = int(row_lengths.sum()) + terms.users
+    return Counts(Work(), Work(sent, 0, {_link(terms.factors): links}), 0)
 
 
 PROTOCOL = Protocol(PlainRating, PlainSocial, count)

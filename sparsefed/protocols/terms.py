@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from sparsefed.crypto.paillier.sizes import KeySize
 from sparsefed.errors import LimitError
 
 # A BFV reply is switched down through 64-bit fractions, which must hold the ring, the
@@ -42,6 +43,10 @@ class Terms:
     def ring_bits(self) -> int:
         """The fewest bits that hold every opened value, with its sign."""
         return (2 * self.max_value * self.max_row_sum).bit_length()
+
+    @property
+    def paillier(self) -> KeySize:
+        return KeySize(self.paillier_bits)
 
     @property
     def shape(self) -> tuple[int, int]:

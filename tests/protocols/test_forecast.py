@@ -10,7 +10,7 @@ from tests.support.protocols import make_terms, random_values, run
 
 def test_a_long_run_is_announced_and_a_short_one_is_not():
     terms = make_terms("prepared", 11_500, 20, epochs=100)
-    traffic = cost.size(cost.forecast(terms, np.full(11_500, 35)).total_bytes)
+    traffic = cost.size(cost.forecast(terms, np.full(11_500, 35)).total.bytes)
     sentence = cost.describe(terms, workers=2)
     assert sentence.startswith("Estimate") and traffic in sentence and "memory" in sentence
     assert cost.describe(make_terms("prepared", 100, 5, epochs=10), workers=2) is None

@@ -4,9 +4,10 @@ from unittest import mock
 
 from sparsefed.crypto.paillier.powers import FixedBase
 from sparsefed.crypto.paillier.scheme import SecretKey
+from sparsefed.crypto.paillier.sizes import KeySize
 from tests.support.protocols import TEST_PAILLIER_BITS, check_exact
 
-KEY = SecretKey.generate(TEST_PAILLIER_BITS)
+KEY = SecretKey.generate(KeySize(TEST_PAILLIER_BITS))
 PUBLIC = KEY.public
 
 

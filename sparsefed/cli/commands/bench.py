@@ -15,7 +15,7 @@ PAPER_DENSITIES = (0.2, 0.4, 0.6, 0.8, 1.0)
 EVERY_PROTOCOL = "prepared,ins,sen,plain,ins/paper,sen/paper,sen/pir,s3rec-ins,s3rec-sen,nospa"
 
 
-class Shape(StrEnum):
+class SetName(StrEnum):
     EPINIONS = "epinions"
     LIBRARYTHING = "librarything"
 
@@ -31,7 +31,7 @@ def bench(
         typer.Option(min=1, help="By default 100 for prepared and plain, 30 for ins, else 1."),
     ] = None,
     shape: Annotated[
-        Shape | None, typer.Option(help="Use synthetic links of this set's shape, and no files.")
+        SetName | None, typer.Option(help="Use synthetic links of this set's shape, and no files.")
     ] = None,
     users: Annotated[int | None, typer.Option(min=2, help="Use only this many users.")] = None,
     grow: Annotated[int, typer.Option(min=1, help="Grow the graph this many times.")] = 1,

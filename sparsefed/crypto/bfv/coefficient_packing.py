@@ -1,4 +1,7 @@
-"""Matrix-vector products as one polynomial product: the paper's maps π1 and π2, after Cheetah."""
+"""Matrix-vector products as one polynomial product, after Cheetah.
+
+The vector's entries are one polynomial's coefficients as they stand, which is the paper's map π2.
+"""
 
 import numpy as np
 
@@ -6,11 +9,6 @@ import numpy as np
 def pack_matrix(matrix: np.ndarray) -> np.ndarray:
     """π1: the rows one after the other, each reversed."""
     return matrix[:, ::-1].reshape(-1)
-
-
-def pack_vector(vector: np.ndarray) -> np.ndarray:
-    """π2: the entries as they are."""
-    return vector
 
 
 def result_positions(rows: int, columns: int) -> np.ndarray:

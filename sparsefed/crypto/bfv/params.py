@@ -146,8 +146,9 @@ def needed_bits(degree: int, modulus_bits: int, gain: int) -> int:
     return modulus_bits + noise_bits + STATISTICAL_BITS + FLOOD_MARGIN_BITS
 
 
-def prime_sizes(degree: int, needed: int) -> tuple[int, ...] | None:
-    """The bits of the fewest data primes that hold ``needed``, or None if no secure ones do."""
+def prime_sizes(degree: int, modulus_bits: int, gain: int) -> tuple[int, ...] | None:
+    """The bits of the fewest data primes that leave room to flood, or None if no secure ones do."""
+    needed = needed_bits(degree, modulus_bits, gain)
     return next((sizes for sizes in COEFFICIENT_PRIMES[degree] if sum(sizes) >= needed), None)
 
 
@@ -165,8 +166,7 @@ def _params(degree: int, modulus: int, gain: int, sizes: tuple[int, ...] | None)
 @cache
 def coefficient_params(degree: int, ring_bits: int, gain: int) -> Params:
     """Parameters for values in coefficients, modulo 2^ring_bits."""
-    sizes = prime_sizes(degree, needed_bits(degree, ring_bits, gain))
-    return _params(degree, 1 << ring_bits, gain, sizes)
+    return _params(degree, 1 << ring_bits, gain, prime_sizes(degree, ring_bits, gain))
 
 
 @cache

@@ -9,9 +9,10 @@ import numpy as np
 
 from sparsefed.crypto.bfv import rns, seal_io
 from sparsefed.crypto.bfv.params import MAX_PRIME_BITS, Params
-from sparsefed.crypto.bfv.scheme import pieces, scheme_for
+from sparsefed.crypto.bfv.scheme import scheme_for
 from sparsefed.crypto.compiled import kernel
 from sparsefed.crypto.ring import Bytes
+from sparsefed.spans import chunks
 
 MAX_UNREDUCED_TERMS = (1 << 128 - 2 * MAX_PRIME_BITS) - 1
 
@@ -25,8 +26,7 @@ def expand_to_ntt(params: Params, payload: Bytes) -> np.ndarray:
 
 
 def expand_all_to_ntt(params: Params, payload: Bytes) -> np.ndarray:
-    fresh = pieces(payload, params.seeded_size())
-    return np.stack([expand_to_ntt(params, each) for each in fresh])
+    return np.stack([expand_to_ntt(params, each) for each in chunks(payload, params.seeded_size())])
 
 
 @kernel
@@ -56,6 +56,8 @@ def _reduce(sums: np.ndarray, table: np.ndarray) -> None:
 
 
 class ProductSum:
+    """A running sum of ciphertexts, each times a plaintext."""
+
     def __init__(self, params: Params) -> None:
         self._params = params
         self._sums = np.zeros((2, len(params.primes), 2, params.degree), np.uint64)

@@ -37,7 +37,7 @@ UNIFORM_BINS = 8
 
 
 class Scheme:
-    """What needs no key."""
+    """The operations that need no key: encoding plaintexts, and loading ciphertexts into SEAL."""
 
     def __init__(self, params: Params) -> None:
         if math.prod(params.key_primes) >> SECURE_BITS[params.degree]:
@@ -155,12 +155,6 @@ def check_uniform(rows: np.ndarray, primes: tuple[int, ...]) -> None:
             raise PeerError("The other party sent a degenerate key, which would hide nothing.")
 
 
-def pieces(payload: Bytes, size: int) -> list[memoryview]:
-    """Cut a message into the ciphertexts of ``size`` bytes that it holds."""
-    view = memoryview(payload)
-    return [view[start : start + size] for start in range(0, len(view), size)]
-
-
 @dataclass(frozen=True)
 class SecretKey:
     params: Params
@@ -176,7 +170,7 @@ class SecretKey:
         return seal.Encryptor(context, key), seal.Decryptor(context, key)
 
     def encrypt(self, *plaintexts: Any) -> bytes:
-        """A fresh ciphertext for each, for the wire."""
+        """Encrypt each plaintext, and join the ciphertexts in their short form for the wire."""
         shape, encrypt = self.params.ciphertext_shape[1:], self._tools[0].encrypt_symmetric
         seeded = [seal_io.seeded_array(encrypt(each), *shape) for each in plaintexts]
         return b"".join(self._shortened(first) + seed for first, seed in seeded)
@@ -266,7 +260,7 @@ class PublicKey:
     def reply_to_each(
         self, sums: list[tuple[np.ndarray, np.ndarray, np.ndarray]], positions: np.ndarray
     ) -> bytes:
-        """``reply_coefficients`` for each (first, second, mask), joined."""
+        """``reply_coefficients`` for each (first, second, mask), joined into one message."""
         on_top = not self.params.has_slots
         fresh = [self.encrypt(None if on_top else self._spread(s[2], positions)) for s in sums]
         return b"".join(
@@ -292,7 +286,7 @@ class PublicKey:
         fresh: np.ndarray,
         top_mask: np.ndarray | None = None,
     ) -> bytes:
-        """BFV has no circuit privacy: re-randomise, mask, flood, and only then switch down.
+        """Hide how a ciphertext was computed: re-randomise, mask, flood, and then switch down.
 
         The mask is in the ``fresh`` encryption, unless t is a power of two. Then it moves only
         the top bits, exactly, which switching keeps, and it is cheaper to add it there.
@@ -312,7 +306,7 @@ class PublicKey:
 
 @lru_cache(maxsize=4)
 def _restored(kind: type, params: Params, content: bytes) -> Any:
-    """A key that came with a task. A worker builds its SEAL objects once, not for each task."""
+    """Unpickle a key. It is cached, so that a worker builds its SEAL objects only once."""
     return kind(params, content)
 
 

@@ -63,8 +63,8 @@ def _array(values: np.ndarray) -> Parts:
     return framed([_COUNT.pack(flat.size), flat.view(np.uint8).data])
 
 
-def plaintext_parts(coefficients: np.ndarray, parms_id: Sequence[int] = (0, 0, 0, 0)) -> Parts:
-    return framed([_PLAINTEXT.pack(*parms_id, coefficients.size, 1.0), *_array(coefficients)])
+def plaintext_parts(coefficients: np.ndarray) -> Parts:
+    return framed([_PLAINTEXT.pack(0, 0, 0, 0, coefficients.size, 1.0), *_array(coefficients)])
 
 
 def _words(source: Any, skip: int, head: struct.Struct) -> np.ndarray:

@@ -14,30 +14,19 @@ import gmpy2
 import phe
 from gmpy2 import mpz, powmod
 
+from sparsefed.crypto.paillier.packing import unpack_shifted
 from sparsefed.crypto.paillier.powers import Comb, fixed_base, product_of_powers
-from sparsefed.crypto.randomness import STATISTICAL_BITS
+from sparsefed.crypto.paillier.sizes import KeySize
 from sparsefed.crypto.ring import Bytes
 from sparsefed.errors import PeerError, SecretCheckError
+from sparsefed.spans import chunks
 
 SMALL_FACTOR_BOUND = 1 << 12  # trial division that far catches 93% of garbled moduli, at no cost
-INTEGER_OVERHEAD_BYTES = 96  # Python's and malloc's bookkeeping for one table entry
-
-
-def ciphertext_bytes(key_bits: int) -> int:
-    return key_bits // 4
-
-
-def public_key_bytes(key_bits: int) -> int:
-    return key_bits // 4
-
-
-def plaintext_bits(key_bits: int) -> int:
-    """Every number of this many bits is below the modulus."""
-    return key_bits - 1
 
 
 @dataclass(frozen=True)
 class PublicKey:
+    size: KeySize
     n: mpz
     h: mpz
     n_square: mpz
@@ -45,17 +34,17 @@ class PublicKey:
     """h^n, an encryption of zero. Each party computes it, so it is one whatever the peer sent."""
 
     @classmethod
-    def of(cls, n: mpz, h: mpz) -> "PublicKey":
-        return cls(n, h, n * n, powmod(h, n, n * n))
+    def of(cls, size: KeySize, n: mpz, h: mpz) -> "PublicKey":
+        return cls(size, n, h, n * n, powmod(h, n, n * n))
 
     @classmethod
-    def from_bytes(cls, data: Bytes, bits: int) -> "PublicKey":
+    def from_bytes(cls, data: Bytes, size: KeySize) -> "PublicKey":
         """The peer's key, checked as far as one can without its factors."""
-        if len(data) != public_key_bytes(bits):
+        if len(data) != size.ciphertext_bytes:
             raise PeerError("The peer sent a Paillier key of the wrong length.")
-        n, h = _integers(data, bits // 8)
+        n, h = _integers(data, len(data) // 2)
         if (
-            n.bit_length() != bits
+            n.bit_length() != size.bits
             or n % 4 != 1
             or gmpy2.gcd(n, gmpy2.primorial(SMALL_FACTOR_BOUND)) != 1
             or gmpy2.is_power(n)
@@ -66,27 +55,23 @@ class PublicKey:
             or gmpy2.gcd(powmod(h, math.lcm(*range(1, SMALL_FACTOR_BOUND)), n) - 1, n) != 1
         ):
             raise PeerError("The peer sent an invalid Paillier key.")
-        return cls.of(n, h)
+        return cls.of(size, n, h)
 
     def to_bytes(self) -> bytes:
-        return b"".join(number.to_bytes(self.bits // 8, "little") for number in (self.n, self.h))
-
-    @property
-    def bits(self) -> int:
-        return self.n.bit_length()
+        return b"".join(each.to_bytes(self.size.bits // 8, "little") for each in (self.n, self.h))
 
     def dump(self, ciphertexts: Iterable[mpz]) -> bytes:
-        """Ciphertexts at a fixed width, so that a message's size tells only their number."""
-        size = ciphertext_bytes(self.bits)
+        """Write ciphertexts at a fixed width, so that a message's size tells only their number."""
+        size = self.size.ciphertext_bytes
         return b"".join(ciphertext.to_bytes(size, "little") for ciphertext in ciphertexts)
 
     def load(self, data: Bytes) -> list[mpz]:
-        """Ciphertexts that this party wrote, or has already checked."""
-        return _integers(data, ciphertext_bytes(self.bits))
+        """Read ciphertexts that this party wrote, or has already checked."""
+        return _integers(data, self.size.ciphertext_bytes)
 
     def load_checked(self, data: Bytes) -> list[mpz]:
-        """The peer's ciphertexts. Each must be a unit below n²; one gcd tests them all."""
-        if len(data) % ciphertext_bytes(self.bits):
+        """Read the peer's ciphertexts. Each must be a unit below n²; one gcd tests them all."""
+        if len(data) % self.size.ciphertext_bytes:
             raise PeerError("The peer sent a truncated Paillier ciphertext.")
         ciphertexts, product = self.load(data), mpz(1)
         for ciphertext in ciphertexts:
@@ -117,15 +102,15 @@ class SecretKey:
     private: phe.PaillierPrivateKey = field(repr=False)
 
     @classmethod
-    def generate(cls, bits: int) -> "SecretKey":
+    def generate(cls, size: KeySize) -> "SecretKey":
         """A key with p ≡ q ≡ 3 mod 4 and gcd(p - 1, q - 1) = 2, as the short exponents require."""
-        p, q = _blum_prime(bits // 2), _blum_prime(bits // 2)
+        p, q = _blum_prime(size.bits // 2), _blum_prime(size.bits // 2)
         while gmpy2.gcd(p - 1, q - 1) != 2:
-            q = _blum_prime(bits // 2)
+            q = _blum_prime(size.bits // 2)
         n = p * q
         h = -(mpz(secrets.randbelow(int(n))) ** 2) % n
         private = phe.PaillierPrivateKey(phe.PaillierPublicKey(int(n)), int(p), int(q))
-        return cls(PublicKey.of(n, h), private)
+        return cls(PublicKey.of(size, n, h), private)
 
     def decrypt(self, ciphertexts: Sequence[mpz], bits: int) -> list[int]:
         """The plaintexts, each of which the protocol keeps in [0, 2^bits).
@@ -133,13 +118,11 @@ class SecretKey:
         Plaintexts below one prime need only that prime's half of the work, and several short
         ones share it.
         """
-        together = decrypted_together(self.public.bits, bits)
+        together = self.public.size.decrypted_together(bits)
         if not together:
             return [_below(self._decrypt_fully(one), bits) for one in ciphertexts]
-        plaintexts = []
-        for start in range(0, len(ciphertexts), together):
-            plaintexts += self._decrypt_short(ciphertexts[start : start + together], bits)
-        return plaintexts
+        groups = chunks(ciphertexts, together)
+        return [plaintext for group in groups for plaintext in self._decrypt_short(group, bits)]
 
     def _decrypt_fully(self, ciphertext: mpz) -> int:
         key = self.private
@@ -152,37 +135,7 @@ class SecretKey:
         for ciphertext in reversed(ciphertexts):
             joined = (powmod(joined, 1 << bits, square) if joined != 1 else 1) * ciphertext % square
         packed = _below(_residue(joined, key.p, key.hp), bits * len(ciphertexts))
-        return [packed >> (bits * index) & ((1 << bits) - 1) for index in range(len(ciphertexts))]
-
-
-def decrypted_together(key_bits: int, bits: int) -> int:
-    """How many plaintexts of `bits` bits fit below one prime."""
-    return (key_bits // 2 - 1) // bits
-
-
-def exponent_bits(key_bits: int) -> int:
-    """The length of a fresh ciphertext's random exponent."""
-    return key_bits // 2
-
-
-def hiding_exponent_bits(key_bits: int, weight_sum: int) -> int:
-    """The length of an exponent that hides a combination whose |weights| add up to `weight_sum`.
-
-    The key's owner knows its own exponents aᵢ and the factors of n, so it can test a guess of
-    Σ wᵢ·aᵢ. The fresh exponent must drown that sum, or else the order of h, which is below n.
-    """
-    combined = exponent_bits(key_bits) + weight_sum.bit_length()
-    return min(combined, key_bits) + STATISTICAL_BITS
-
-
-def entry_bytes(key_bits: int) -> int:
-    """The memory for one entry of a table: a power modulo n², or one modulo p² and one q²."""
-    return ciphertext_bytes(key_bits) + 2 * INTEGER_OVERHEAD_BYTES
-
-
-def plan_table(key_bits: int, bits: int, uses: int, table_bytes: int) -> Comb:
-    """The best table within `table_bytes` for `uses` exponents of `bits` bits."""
-    return Comb.plan(bits, uses, table_bytes // entry_bytes(key_bits))
+        return unpack_shifted(packed, bits, len(ciphertexts))
 
 
 @dataclass(frozen=True)
@@ -194,8 +147,8 @@ class Encryptor:
 
     @classmethod
     def plan(cls, key: SecretKey, uses: int, table_bytes: int) -> "Encryptor":
-        bits = key.public.bits
-        return cls(key, plan_table(bits, exponent_bits(bits), uses, table_bytes))
+        size = key.public.size
+        return cls(key, Comb.plan(size.exponent_bits, uses, table_bytes // size.entry_bytes))
 
     def encrypt(self, plaintexts: Iterable[int]) -> list[mpz]:
         public, private = self.key.public, self.key.private
@@ -205,7 +158,7 @@ class Encryptor:
         inverse = gmpy2.invert(p_square, q_square)
         ciphertexts = []
         for plaintext in plaintexts:
-            exponent = secrets.randbits(exponent_bits(public.bits))
+            exponent = secrets.randbits(public.size.exponent_bits)
             low, high = p_table.power(exponent), q_table.power(exponent)
             zero = low + (high - low) * inverse % q_square * p_square
             ciphertexts.append(public.add_plain(zero, plaintext))
@@ -222,8 +175,8 @@ class Rerandomiser:
 
     @classmethod
     def plan(cls, key: PublicKey, weight_sum: int, uses: int, table_bytes: int) -> "Rerandomiser":
-        bits = hiding_exponent_bits(key.bits, weight_sum)
-        return cls(key, bits, plan_table(key.bits, bits, uses, table_bytes))
+        bits = key.size.hiding_exponent_bits(weight_sum)
+        return cls(key, bits, Comb.plan(bits, uses, table_bytes // key.size.entry_bytes))
 
     def reply(self, ciphertext: mpz, mask: int) -> mpz:
         """A ciphertext of the plaintext plus `mask` that shows nothing of how it was made."""
@@ -252,8 +205,4 @@ def _below(plaintext: int, bits: int) -> int:
 
 
 def _integers(data: Bytes, size: int) -> list[mpz]:
-    whole = bytes(data)
-    return [
-        mpz.from_bytes(whole[start : start + size], "little")
-        for start in range(0, len(whole), size)
-    ]
+    return [mpz.from_bytes(each, "little") for each in chunks(bytes(data), size)]

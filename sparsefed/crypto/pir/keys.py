@@ -15,7 +15,6 @@ from sparsefed.crypto.bfv.params import Params
 from sparsefed.crypto.bfv.scheme import (
     SecretKey,
     check_uniform,
-    pieces,
     read_seeded,
     scheme_for,
     write_rows,
@@ -23,6 +22,7 @@ from sparsefed.crypto.bfv.scheme import (
 from sparsefed.crypto.pir.plan import Plan
 from sparsefed.crypto.ring import Bytes
 from sparsefed.errors import PeerError
+from sparsefed.spans import chunks
 
 # SEAL stores a table of keys as its parms_id and its length, then each entry's length and keys.
 _TABLE = struct.Struct("<4QQ")
@@ -48,7 +48,7 @@ def read_keys(plan: Plan, payload: Bytes) -> list[Seeded]:
     if len(payload) != plan.keys_bytes:
         raise PeerError("The other party sent PIR keys of the wrong size.")
     degree, primes = plan.params.degree, plan.params.key_primes
-    keys = [read_seeded(key, degree, primes) for key in pieces(payload, plan.key_bytes)]
+    keys = [read_seeded(key, degree, primes) for key in chunks(payload, plan.key_bytes)]
     for first, _ in keys:
         check_uniform(first, primes)
     return keys
@@ -57,8 +57,7 @@ def read_keys(plan: Plan, payload: Bytes) -> list[Seeded]:
 def load_keys(plan: Plan, payload: Bytes) -> tuple[Any, Any]:
     """SEAL's Galois keys and, for MulPIR, its relinearisation keys."""
     params, keys = plan.params, read_keys(plan, payload)
-    each = len(params.primes)
-    entries = [keys[start : start + each] for start in range(0, len(keys), each)]
+    entries = chunks(keys, len(params.primes))
     places = sorted(element // 2 for element in plan.galois_elements)  # SEAL's index for each
     galois = _load_table(seal.GaloisKeys(), params, dict(zip(places, entries, strict=False)))
     if not plan.variant.multiplies:

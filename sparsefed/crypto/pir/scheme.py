@@ -9,7 +9,8 @@ Replies are not flooded, so they can show the client more than it asked for. The
 its own query and of the database, which must therefore be something that it may see whole.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,17 @@ import tenseal.sealapi as seal
 
 from sparsefed.crypto import ring
 from sparsefed.crypto.bfv import rns, seal_io
-from sparsefed.crypto.bfv.scheme import pieces, scheme_for
+from sparsefed.crypto.bfv.scheme import scheme_for
 from sparsefed.crypto.pir.keys import generate_keys, load_keys
 from sparsefed.crypto.pir.plan import PLAIN_MODULUS, Plan
 from sparsefed.crypto.ring import Bytes
 from sparsefed.errors import PeerError
+from sparsefed.spans import chunks
 
 
 class Client:
+    """The side that fetches a cell of the database without showing which."""
+
     def __init__(self, plan: Plan) -> None:
         plan.check()
         self.plan = plan
@@ -45,12 +49,12 @@ class Client:
         plan = self.plan
         if len(reply) != plan.reply_bytes:
             raise PeerError("The other party sent a PIR reply of the wrong size.")
-        planes = pieces(reply, plan.reply_bytes // plan.planes)
+        planes = chunks(reply, plan.reply_bytes // plan.planes)
         return b"".join(map(self._extract_plane, planes))[: plan.cell_bytes]
 
     def _extract_plane(self, reply: Bytes) -> bytes:
         size = self.plan.switched_bytes
-        content = b"".join(map(self._decrypt, pieces(reply, size)))
+        content = b"".join(map(self._decrypt, chunks(reply, size)))
         return content if self.plan.variant.multiplies else self._decrypt(content[:size])
 
     def _decrypt(self, switched: Bytes) -> bytes:
@@ -59,6 +63,8 @@ class Client:
 
 
 class Server:
+    """The side that holds the database."""
+
     def __init__(self, plan: Plan, keys: Bytes) -> None:
         plan.check()
         self.plan = plan
@@ -86,9 +92,11 @@ class Server:
             chosen_rows = self.choose_row(selectors, map(cell, cells))
             for result, own, planes in zip(results, selectors, chosen_rows, strict=True):
                 self.add_column(result, own[plan.height + column], planes)
-        for result in results:
-            for ciphertext in result:
-                self.finish(ciphertext)
+        for ciphertext in chain.from_iterable(results):
+            if plan.variant.multiplies:
+                self._evaluator.relinearize_inplace(ciphertext, self._relin_keys)
+            else:
+                self._evaluator.transform_from_ntt_inplace(ciphertext)
         return results
 
     def expand(self, query: Bytes) -> list[Any]:
@@ -120,7 +128,7 @@ class Server:
     def encode(self, content: Bytes) -> list[Any]:
         """Bytes as plaintexts in NTT form."""
         plaintexts = []
-        for piece in pieces(content, self.plan.plaintext_bytes):
+        for piece in chunks(content, self.plan.plaintext_bytes):
             padded = bytes(piece).ljust(self.plan.plaintext_bytes, b"\0")
             plaintext = self._scheme.polynomial(np.frombuffer(padded, "<u2").astype(np.int64) + 1)
             self._evaluator.transform_to_ntt_inplace(plaintext, self._scheme.parms_id)
@@ -134,40 +142,31 @@ class Server:
             planes = self.encode(content)
             for total, own in zip(sums, selectors, strict=True):
                 self.add_cell(total, own[row], planes)
-        for total in sums:
-            for plane in total:
-                self._evaluator.transform_from_ntt_inplace(plane)
+        for plane in chain.from_iterable(sums):
+            self._evaluator.transform_from_ntt_inplace(plane)
         return sums
 
     def add_cell(self, total: list[Any], selector: Any, plaintexts: list[Any]) -> None:
-        self._add(total, _products(self._evaluator.multiply_plain, selector, plaintexts))
+        self._add(total, self._evaluator.multiply_plain, selector, plaintexts)
 
     def add_column(self, total: list[Any], selector: Any, planes: list[Any]) -> None:
         if self.plan.variant.multiplies:
-            self._add(total, _products(self._evaluator.multiply, selector, planes))
+            self._add(total, self._evaluator.multiply, selector, planes)
         else:
             pieces = [p for plane in planes for p in self.encode(switch_down(self.plan, plane))]
             self.add_cell(total, selector, pieces)
 
-    def finish(self, result: Any) -> None:
-        if self.plan.variant.multiplies:
-            self._evaluator.relinearize_inplace(result, self._relin_keys)
-        else:
-            self._evaluator.transform_from_ntt_inplace(result)
-
-    def _add(self, total: list[Any], terms: Iterable[Any]) -> None:
-        for index, term in enumerate(terms):
+    def _add(
+        self, total: list[Any], multiply: Callable[..., None], selector: Any, factors: list[Any]
+    ) -> None:
+        """Add the selector times each factor to that factor's place in ``total``."""
+        for index, factor in enumerate(factors):
+            product = seal.Ciphertext()
+            multiply(selector, factor, product)
             if index < len(total):
-                self._evaluator.add_inplace(total[index], term)
+                self._evaluator.add_inplace(total[index], product)
             else:
-                total.append(term)
-
-
-def _products(multiply: Callable[..., None], selector: Any, factors: list[Any]) -> Iterator[Any]:
-    for factor in factors:
-        product = seal.Ciphertext()
-        multiply(selector, factor, product)
-        yield product
+                total.append(product)
 
 
 def switch_down(plan: Plan, ciphertext: Any) -> bytes:

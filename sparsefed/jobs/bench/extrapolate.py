@@ -63,7 +63,7 @@ def extrapolate(
             "seconds": measured.total.seconds,
             "counted_cpu_seconds": cpu,
             "bytes": measured.total.bytes,
-            "counted_bytes": expected.total_bytes,
+            "counted_bytes": expected.total.bytes,
         }
         for cpu, (expected, measured) in zip(counted, runs, strict=True)
     ]

@@ -23,8 +23,6 @@ def load_graph(
 
 def thin(links: sparse.csr_matrix, density: float, seed: int) -> sparse.csr_matrix:
     """Keep this share of the links, chosen uniformly."""
-    if density == 1:
-        return links
     thinned = links.copy()
     thinned.data[np.random.default_rng(seed).permutation(links.nnz) >= density * links.nnz] = 0
     thinned.eliminate_zeros()

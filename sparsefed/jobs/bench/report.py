@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from sparsefed.errors import ConfigError
-from sparsefed.files import atomic_write
 from sparsefed.jobs import plots
 from sparsefed.jobs.bench.measure import Measurement, Phase
-from sparsefed.protocols.forecast import duration, size
+from sparsefed.protocols.forecast import duration, size, three_digits
 
 MARK = "≈"
 PART_KEYS = {"UD": "ud", "USᵀ": "ust"}
@@ -45,7 +44,9 @@ class Network:
 
 
 @dataclass(frozen=True)
-class Row:
+class BenchRow:
+    """One protocol's result on one graph."""
+
     protocol: str
     users: int
     links: int
@@ -103,11 +104,7 @@ class Row:
         return self.settings() | marks | self.figures(networks)
 
 
-def _count(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def _table(rows: Sequence[Row], networks: Sequence[Network], columns: dict[str, str]) -> str:
+def _table(rows: Sequence[BenchRow], networks: Sequence[Network], columns: dict[str, str]) -> str:
     """A Markdown table of the rows that have these figures."""
     lines = [["Protocol", "Epochs", *columns]]
     for row in rows:
@@ -124,10 +121,10 @@ def _table(rows: Sequence[Row], networks: Sequence[Network], columns: dict[str, 
 def _cell(key: str, value: float) -> str:
     if "seconds" in key:
         return duration(value)
-    return size(value) if "bytes" in key or "_to_" in key else _count(value)
+    return size(value) if "bytes" in key or "_to_" in key else three_digits(value)
 
 
-def tables(rows: Sequence[Row], networks: Sequence[Network], source: str) -> str:
+def tables(rows: Sequence[BenchRow], networks: Sequence[Network], source: str) -> str:
     overall = {"Time": "seconds", "Units": "units", "Traffic": "bytes"}
     overall |= {f"+{network.name.upper()}": f"{network.name}_seconds" for network in networks}
     overall = {title: f"{key}_per_epoch" for title, key in overall.items()}
@@ -158,31 +155,27 @@ def tables(rows: Sequence[Row], networks: Sequence[Network], source: str) -> str
         f"The network times are computed, not measured: {'; '.join(map(str, networks))}.",
     ]
     for row in rows:
-        if row.extrapolated:
-            users = ", ".join(f"{run['users']:,}" for run in row.basis)
+        if users := ", ".join(f"{run['users']:,}" for run in row.basis):
             notes.append(f"{MARK} {row.title}: from counted operations and runs of {users} users.")
     return "\n\n".join([*sections, "\n".join(notes)]) + "\n"
 
 
-def write_table(rows: Sequence[Row], networks: Sequence[Network], source: str, path: Path) -> Path:
-    with atomic_write(path) as file:
-        file.write(tables(rows, networks, source).encode())
-    return path
-
-
-def plot(rows: Sequence[Row], source: str, folder: Path) -> list[Path]:
+def plot(rows: Sequence[BenchRow], source: str, folder: Path) -> list[Path]:
+    """Draw the costs side by side, and against the density where several were measured."""
     densest = max(row.density for row in rows)
-    paths = [_plot_bars([row for row in rows if row.density == densest], source, folder)]
+    figures = {"costs.png": _bars([row for row in rows if row.density == densest])}
     if any(row.density < densest for row in rows):
-        paths.append(_plot_sweep(rows, source, folder))
-    return paths
+        figures["density.png"] = _sweep(rows)
+    for figure in figures.values():
+        figure.suptitle(f"{source}, set-up included")
+    return [plots.save(figure, folder / name) for name, figure in figures.items()]
 
 
 def _scale(key: str) -> str:
     return "linear" if key == "peak_bytes" else "log"
 
 
-def _plot_bars(rows: Sequence[Row], source: str, folder: Path) -> Path:
+def _bars(rows: Sequence[BenchRow]) -> Any:
     figure, axes = plots.new_figure(1, len(PLOTTED), sharey=True)
     for panel, (key, label) in zip(axes, PLOTTED.items(), strict=True):
         for at, row in enumerate(rows):
@@ -193,11 +186,10 @@ def _plot_bars(rows: Sequence[Row], source: str, folder: Path) -> Path:
         panel.margins(x=0.2)
     axes[0].set_yticks(range(len(rows)), [row.title for row in rows])
     axes[0].invert_yaxis()
-    figure.suptitle(f"{source}, set-up included")
-    return plots.save(figure, folder / "costs.png")
+    return figure
 
 
-def _plot_sweep(rows: Sequence[Row], source: str, folder: Path) -> Path:
+def _sweep(rows: Sequence[BenchRow]) -> Any:
     figure, axes = plots.new_figure(1, len(PLOTTED))
     for panel, (key, label) in zip(axes, PLOTTED.items(), strict=True):
         for protocol, epochs in dict.fromkeys((row.protocol, row.epochs) for row in rows):
@@ -208,5 +200,4 @@ def _plot_sweep(rows: Sequence[Row], source: str, folder: Path) -> Path:
             panel.plot(*zip(*points, strict=True), "o--" if guessed else "o-", label=name)
         panel.set(xlabel="share of the links kept, %", ylabel=label, yscale=_scale(key))
     axes[0].legend(frameon=False)
-    figure.suptitle(f"{source}, set-up included")
-    return plots.save(figure, folder / "density.png")
+    return figure

@@ -11,10 +11,11 @@ from scipy import sparse
 from sparsefed.compute import memory
 from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError
+from sparsefed.files import atomic_write
 from sparsefed.jobs.bench import graphs, report
 from sparsefed.jobs.bench.extrapolate import PROBE_SECONDS, extrapolate
 from sparsefed.jobs.bench.measure import measure, unit_seconds
-from sparsefed.jobs.bench.report import Network, Row
+from sparsefed.jobs.bench.report import BenchRow, Network
 from sparsefed.party.agreement import terms_for
 from sparsefed.party.integer_graph import encoding_for
 from sparsefed.party.messages import Job
@@ -29,7 +30,7 @@ log = logging.getLogger(__name__)
 
 # The lengths of run that each protocol is meant for. The others have no set-up to spread.
 DEFAULT_EPOCHS = {"prepared": 100, "plain": 100, "ins": 30}
-REPORT = "bench.json"
+REPORT, TABLES = "bench.json", "bench.md"
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def laplacian(config: Config, links: sparse.csr_matrix) -> sparse.csr_array:
 
 def run_entry(
     config: Config, entry: Entry, links: sparse.csr_matrix, density: float, max_seconds: float
-) -> Row:
+) -> BenchRow:
     log.info("Measuring `%s`%s.", entry.label, f" at {density:.0%} of the links" * (density < 1))
     links = graphs.thin(links, density, config.seed)
     matrix = laplacian(config, links)
@@ -91,8 +92,8 @@ def run_entry(
     else:
         measurement, basis = measure(terms, matrix, config.compute), []
     sizes = (terms.users, links.nnz, terms.factors, terms.epochs, density)
-    forecasts = (expected_seconds, expected.total_bytes)
-    return Row(entry.label, *sizes, measurement, unit, *forecasts, basis)
+    forecasts = (expected_seconds, expected.total.bytes)
+    return BenchRow(entry.label, *sizes, measurement, unit, *forecasts, basis)
 
 
 def bench(
@@ -105,7 +106,7 @@ def bench(
     networks: Sequence[Network],
     max_seconds: float,
     out: Path | None,
-) -> tuple[list[Row], Path]:
+) -> tuple[list[BenchRow], Path]:
     """Run every entry at every density; write the table, the plots and the MLflow runs."""
     began = time.time()
     with open_report_folder(out, "bench", REPORT) as folder:
@@ -117,18 +118,17 @@ def bench(
         # MLflow comes last: its start-up would take a core from the first measurement.
         records = [row.record(networks) for row in rows]
         summary = {"graph": source, "cores": memory.cores(), "rows": records}
-        files = [
-            formats.write_json(folder / REPORT, summary),
-            report.write_table(rows, networks, source, folder / "bench.md"),
-            *report.plot(rows, source, folder),
-        ]
+        with atomic_write(folder / TABLES) as file:
+            file.write(report.tables(rows, networks, source).encode())
+        figures = formats.write_json(folder / REPORT, summary)
+        files = [figures, folder / TABLES, *report.plot(rows, source, folder)]
         _track(config, rows, networks, source, files, began)
     return rows, folder
 
 
 def _track(
     config: Config,
-    rows: list[Row],
+    rows: list[BenchRow],
     networks: Sequence[Network],
     source: str,
     files: list[Path],

@@ -17,21 +17,16 @@ from sparsefed import progress
 from sparsefed.compute.store import Shared
 from sparsefed.crypto import ring
 from sparsefed.crypto.bfv import coefficient_packing
-from sparsefed.crypto.bfv.params import (
-    COEFFICIENT_PRIMES,
-    Params,
-    coefficient_params,
-    needed_bits,
-    prime_sizes,
-)
-from sparsefed.crypto.bfv.product_sums import ProductSum, expand_all_to_ntt
-from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey, pieces, scheme_for
+from sparsefed.crypto.bfv import params as bfv_params
+from sparsefed.crypto.bfv.params import Params
+from sparsefed.crypto.bfv.product_sums import ProductSum
+from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey, scheme_for
 from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf
 from sparsefed.protocols.cost import bfv_costs
 from sparsefed.protocols.cost.counts import Counts, Operation, Work
 from sparsefed.protocols.steps import bfv_steps
 from sparsefed.protocols.terms import Terms
-from sparsefed.spans import ceil_div, spans
+from sparsefed.spans import ceil_div, chunks, spans
 
 
 @dataclass(frozen=True)
@@ -48,15 +43,14 @@ class Windows:
 
 
 def _windows(terms: Terms) -> Windows:
-    """The smallest degree that is secure."""
-    for degree in COEFFICIENT_PRIMES:
+    """The windows for the smallest degree that is secure."""
+    for degree in bfv_params.COEFFICIENT_PRIMES:
         side = min(terms.users, math.isqrt(degree))
-        count = ceil_div(terms.users, side)
         gain = side * terms.max_row_sum
-        needed = needed_bits(degree, terms.ring_bits, gain)
-        if prime_sizes(degree, needed):
+        if bfv_params.prime_sizes(degree, terms.ring_bits, gain):
             break
-    return Windows(coefficient_params(degree, terms.ring_bits, gain), side, count)
+    params = bfv_params.coefficient_params(degree, terms.ring_bits, gain)
+    return Windows(params, side, ceil_div(terms.users, side))
 
 
 def _multiply_rows(
@@ -77,7 +71,7 @@ def _multiply_rows(
 
 
 def _decrypt_rows(key: SecretKey, windows: Windows, payload: bytes) -> np.ndarray:
-    replies = pieces(payload, key.params.reply_size(windows.side))
+    replies = chunks(payload, key.params.reply_size(windows.side))
     return np.stack([key.open_coefficients(each, windows.positions) for each in replies], axis=1)
 
 
@@ -89,16 +83,10 @@ class NospaRating(RatingHalf):
     def _multiply(self, x: np.ndarray) -> np.ndarray:
         key, windows = self._key, self._windows
         residues = ring.reduce(x, self.modulus)
-        vectors = [
-            coefficient_packing.pack_vector(factor)
-            for span in spans(len(x), windows.side)
-            for factor in residues[span.start : span.stop].T
-        ]
-        groups = spans(len(vectors), bfv_steps.CIPHERTEXTS_PER_MESSAGE)
-        tasks = ((key, vectors[group.start : group.stop]) for group in groups)
-        for payload in self.pool.sized_for(windows.count).map(
-            bfv_steps.encrypt_coefficients, tasks
-        ):
+        vectors = [factor for rows in chunks(residues, windows.side) for factor in rows.T]
+        tasks = ((key, group) for group in chunks(vectors, bfv_steps.CIPHERTEXTS_PER_MESSAGE))
+        pool = self.pool.sized_for(windows.count)
+        for payload in pool.map(bfv_steps.encrypt_coefficients, tasks):
             self.channel.send("x", payload)
         size = self.terms.factors * key.params.reply_size(windows.side)
         replies = ((key, windows, self.channel.recv("rows", size)) for _ in range(windows.count))
@@ -115,10 +103,7 @@ class NospaSocial(SocialHalf):
         windows, params = self._windows, self._windows.params
         pool, count = self.pool.sized_for(windows.count), windows.count * self.terms.factors
         masks = []
-        with bfv_steps.ciphertext_store(pool, self.terms, params, count) as store:
-            fresh = bfv_steps.receive_fresh(self.channel, "x", params, count)
-            for expanded in pool.map(expand_all_to_ntt, ((params, p) for p in fresh)):
-                store.append(expanded)
+        with bfv_steps.received_store(self, pool, "x", params, [count]) as store:
             inputs = store.publish()
             tasks = (
                 (self._key, windows, inputs, self.matrix[span.start : span.stop])
@@ -134,16 +119,14 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
     windows = _windows(terms)
     params, vectors = windows.params, windows.count * terms.factors
     operations: dict[Operation, float] = {
-        bfv_costs.upload(params, ntt=True): vectors,
-        bfv_costs.transform(params, slots=False): windows.count**2,
+        bfv_costs.upload_to_ntt(params): vectors,
+        bfv_costs.plaintext_to_ntt(params): windows.count**2,
         bfv_costs.product(params): windows.count * vectors,
         bfv_costs.reply(params, windows.side): vectors,
     }
-    epoch = Work(
-        vectors * params.seeded_size(), vectors * params.reply_size(windows.side), operations
-    )
+    traffic = vectors * params.seeded_size(), vectors * params.reply_size(windows.side)
     stored = bfv_steps.memory_for(terms, vectors * params.ciphertext_bytes)
-    return Counts(Work(params.public_key_size), epoch, stored)
+    return Counts(Work(params.public_key_size), Work(*traffic, operations), stored)
 
 
 PROTOCOL = Protocol(NospaRating, NospaSocial, count)

@@ -5,9 +5,9 @@ result is a reply of its own. The diagonal is treated like any link. The message
 `sen`, without UD.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -35,9 +35,8 @@ class _Undivided(SenHalf):
     def design(self) -> Design:
         return design(self.terms)
 
-    @contextmanager
-    def part(self, name: str) -> Iterator[None]:
-        yield  # there are no two parts to book apart
+    def part(self, name: str) -> Any:
+        return nullcontext()  # there are no two parts to book apart
 
 
 class S3RecSenRating(_Undivided, SenRating): ...

@@ -13,21 +13,17 @@ from gmpy2 import mpz
 
 from sparsefed.crypto import randomness, ring
 from sparsefed.crypto.paillier import packing
-from sparsefed.crypto.paillier.scheme import (
-    Encryptor,
-    PublicKey,
-    Rerandomiser,
-    SecretKey,
-    ciphertext_bytes,
-    plaintext_bits,
-)
+from sparsefed.crypto.paillier.scheme import Encryptor, PublicKey, Rerandomiser, SecretKey
+from sparsefed.crypto.paillier.sizes import KeySize
 from sparsefed.spans import ceil_div, spans
 
 
 @dataclass(frozen=True)
 class Sizes:
+    """The sizes of the triples' slots and messages."""
+
     modulus: int
-    key_bits: int
+    key: KeySize
 
     @property
     def cross_bound(self) -> int:
@@ -40,7 +36,7 @@ class Sizes:
     @property
     def slots(self) -> int:
         """The cross terms in one reply."""
-        return plaintext_bits(self.key_bits) // self.slot_bits
+        return self.key.plaintext_bits // self.slot_bits
 
     @property
     def reply_bits(self) -> int:
@@ -55,11 +51,11 @@ class Sizes:
         return ring.packed_size(2 * count, ring.bits(self.modulus))
 
     def offer_bytes(self, count: int) -> int:
-        return self.opening_bytes(count) + 2 * count * ciphertext_bytes(self.key_bits)
+        return self.opening_bytes(count) + 2 * count * self.key.ciphertext_bytes
 
     def answer_bytes(self, count: int) -> int:
         replies = ceil_div(count, self.slots)
-        return self.opening_bytes(count) + replies * ciphertext_bytes(self.key_bits)
+        return self.opening_bytes(count) + replies * self.key.ciphertext_bytes
 
     def write(self, e: np.ndarray, f: np.ndarray, ciphertexts: bytes) -> bytes:
         """A message: this party's shares of e = x - a and f = w - b, then its ciphertexts."""

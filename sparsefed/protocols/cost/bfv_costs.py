@@ -6,7 +6,7 @@ from sparsefed.crypto import randomness
 from sparsefed.crypto.bfv import seal_io
 from sparsefed.crypto.bfv.params import Params
 from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey, generate_keys, scheme_for
-from sparsefed.protocols.cost.counts import Call, Operation
+from sparsefed.protocols.cost.counts import Call, Operation, operation
 
 
 def _sample(params: Params) -> tuple[SecretKey, PublicKey, Call]:
@@ -15,13 +15,18 @@ def _sample(params: Params) -> tuple[SecretKey, PublicKey, Call]:
     return *generate_keys(params), lambda: scheme_for(params).coefficients(values)
 
 
-def _probe_upload(params: Params, ntt: bool) -> Call:
-    from sparsefed.crypto.bfv.product_sums import expand_all_to_ntt
+@operation("BFV encrypt and expand")
+def upload(params: Params) -> Call:
+    secret, _, encode = _sample(params)
+    return lambda: seal_io.ciphertext_array(scheme_for(params).expand(secret.encrypt(encode())))
+
+
+@operation("BFV encrypt and expand to NTT form")
+def upload_to_ntt(params: Params) -> Call:
+    from sparsefed.crypto.bfv.product_sums import expand_to_ntt
 
     secret, _, encode = _sample(params)
-    if ntt:
-        return lambda: expand_all_to_ntt(params, secret.encrypt(encode()))
-    return lambda: seal_io.ciphertext_array(scheme_for(params).expand(secret.encrypt(encode())))
+    return lambda: expand_to_ntt(params, secret.encrypt(encode()))
 
 
 def _probe_reply(params: Params, results: int | None) -> Call:
@@ -34,33 +39,27 @@ def _probe_reply(params: Params, results: int | None) -> Call:
     return lambda: secret.open_coefficients(reply(first, residues[1], at, mask), at)
 
 
-def _probe_transform(params: Params, slots: bool) -> Call:
-    scheme, values = scheme_for(params), randomness.uniform(params.degree, params.modulus)
-    if slots:
-        return lambda: scheme.slots_in_ntt_form(values)
-    return lambda: scheme.in_ntt_form(scheme.coefficients(values))
+@operation("BFV slots to NTT form")
+def slots_to_ntt(params: Params) -> Call:
+    values = randomness.uniform(params.degree, params.modulus)
+    return lambda: scheme_for(params).slots_in_ntt_form(values)
 
 
-def _probe_product(params: Params) -> Call:
+@operation("BFV plaintext to NTT form")
+def plaintext_to_ntt(params: Params) -> Call:
+    encode = _sample(params)[2]
+    return lambda: scheme_for(params).in_ntt_form(encode())
+
+
+@operation("BFV multiply-add")
+def product(params: Params) -> Call:
     from sparsefed.crypto.bfv.product_sums import ProductSum
 
     ciphertext, total = _sample(params)[1].encrypt(), ProductSum(params)
     return lambda: total.add(ciphertext, ciphertext[0])
 
 
-def upload(params: Params, ntt: bool) -> Operation:
-    return Operation("BFV encrypt and expand", _probe_upload, (params, ntt))
-
-
 def reply(params: Params, results: int | None = None) -> Operation:
     """Making one reply safe and opening it: all slots, or ``results`` coefficients."""
     distance = params.flooding_distance(results or params.degree)
     return Operation("BFV reply and decrypt", _probe_reply, (params, results), distance=distance)
-
-
-def transform(params: Params, slots: bool = True) -> Operation:
-    return Operation("BFV encode to NTT form", _probe_transform, (params, slots))
-
-
-def product(params: Params) -> Operation:
-    return Operation("BFV multiply-add", _probe_product, (params,))

@@ -22,6 +22,11 @@ class Operation:
     distance: float = 0  # for a flooded reply, a bound on the statistical distance that it leaves
 
 
+def operation(name: str, repeats: int = 1) -> Callable[..., Callable[..., Operation]]:
+    """Turn a probe into a function that takes the probe's arguments and gives its Operation."""
+    return lambda probe: lambda *arguments: Operation(name, probe, arguments, repeats)
+
+
 @cache
 def seconds_each(operation: Operation, budget: float = PROBE_SECONDS) -> float:
     """Time an operation on this machine, in CPU seconds."""
@@ -41,6 +46,10 @@ class Work:
     to_social: float = 0
     to_rating: float = 0
     operations: dict[Operation, float] = field(default_factory=dict)
+
+    @property
+    def bytes(self) -> float:
+        return self.to_social + self.to_rating
 
     def __add__(self, other: "Work") -> "Work":
         operations = dict(self.operations)

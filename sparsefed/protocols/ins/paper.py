@@ -19,17 +19,11 @@ from scipy import sparse
 
 from sparsefed import progress
 from sparsefed.crypto import ring
-from sparsefed.crypto.bfv import coefficient_packing
-from sparsefed.protocols.base import (
-    Protocol,
-    RatingHalf,
-    SocialHalf,
-    receive_values,
-    send_values,
-)
+from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf, receive_values, send_values
 from sparsefed.protocols.ins import windows
 from sparsefed.protocols.ins.windows import Window
 from sparsefed.protocols.steps import bfv_steps, diagonal, locations
+from sparsefed.spans import chunks
 
 
 class InsPaperRating(RatingHalf):
@@ -98,16 +92,11 @@ class InsPaperSocial(SocialHalf):
             self._send_weights(links)  # 3
 
     def _send_weights(self, links: sparse.csr_array) -> None:
-        weights = ring.reduce(links.data, self.modulus)
-
-        def vectors(message: list[tuple[int, Window]]) -> list[np.ndarray]:
-            return [
-                coefficient_packing.pack_vector(weights[links.indptr[row] :][s.start : s.stop])
-                for row, window in message
-                for s in window.link_spans
-            ]
-
-        tasks = ((self._key, vectors(message)) for message in self._messages)
+        rows = np.split(ring.reduce(links.data, self.modulus), links.indptr[1:-1])
+        tasks = (
+            (self._key, [part for row, w in message for part in chunks(rows[row], w.width)])
+            for message in self._messages
+        )
         for payload in self.pool.map(bfv_steps.encrypt_coefficients, tasks):
             self.channel.send("weights", payload)
 
@@ -130,7 +119,7 @@ class InsPaperSocial(SocialHalf):
 
     def _receive_rows(self, shapes: list[Window]) -> tuple[object, ...]:
         params = self._key.params
-        size = sum(sum(windows.reply_sizes(params, window)) for window in shapes)
+        size = sum(params.reply_size(len(span)) for each in shapes for span in each.factor_spans)
         return params, self._key.vector, shapes, self.channel.recv("rows", size)  # 7
 
 

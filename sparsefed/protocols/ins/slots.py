@@ -14,17 +14,17 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from sparsefed import progress
 from sparsefed.compute.store import Shared
 from sparsefed.crypto import ring
 from sparsefed.crypto.bfv.params import SLOT_DEGREE, Params, slot_params
-from sparsefed.crypto.bfv.product_sums import ProductSum, expand_all_to_ntt
+from sparsefed.crypto.bfv.product_sums import ProductSum
 from sparsefed.crypto.bfv.scheme import PublicKey, scheme_for
 from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf
 from sparsefed.protocols.cost import bfv_costs
 from sparsefed.protocols.cost.counts import Counts, Operation, Work
 from sparsefed.protocols.steps import bfv_steps, locations
 from sparsefed.protocols.terms import Terms
+from sparsefed.spans import chunks
 
 # Longer segments mean fewer replies, but more padding in the first block and a longer last task.
 SEGMENT_LENGTH = 128
@@ -60,7 +60,7 @@ def _blocks(offsets: np.ndarray, factors: int) -> list[Block]:
     starts = offsets[rows] + place * SEGMENT_LENGTH
     lengths = np.minimum(offsets[rows + 1] - starts, SEGMENT_LENGTH)
     order = np.argsort(-lengths, kind="stable")
-    chosen = (order[s.start : s.stop] for s in bfv_steps.spans(order.size, SLOT_DEGREE // factors))
+    chosen = chunks(order, SLOT_DEGREE // factors)
     return [Block(rows[each], starts[each], lengths[each]) for each in chosen]
 
 
@@ -87,17 +87,8 @@ class InsRating(RatingHalf):
         self._pool = self.pool.sized_for(len(self._blocks))
 
         depths = [block.depth for block in self._blocks]
-        store = bfv_steps.ciphertext_store(self._pool, self.terms, params, sum(depths))
-        self.resources.enter_context(store)
-        messages = (
-            (params, payload)
-            for depth in depths
-            for payload in bfv_steps.receive_fresh(self.channel, "weights", params, depth)  # 2
-        )
-        with progress.bar("Receiving weights", sum(depths)) as advance:
-            for expanded in self._pool.map(expand_all_to_ntt, messages):
-                store.append(expanded)
-                advance(len(expanded))
+        receiving = bfv_steps.received_store(self, self._pool, "weights", params, depths)  # 2
+        store = self.resources.enter_context(receiving)
         # Each block's weights on their own, so that a cluster can divide them.
         rows = (range(*ends) for ends in pairwise(accumulate(depths, initial=0)))
         self._weights = [(store.publish(each), each.start) for each in rows]
@@ -128,9 +119,9 @@ class InsSocial(SocialHalf):
         self._key = bfv_steps.send_new_key(self.channel, params)
         weights = ring.reduce(self.matrix.data, self.modulus)
         tasks = (
-            (self._key, table[span.start : span.stop], self.terms.factors)
-            for table in (block.gather(weights) for block in self._blocks)
-            for span in bfv_steps.spans(len(table), bfv_steps.CIPHERTEXTS_PER_MESSAGE)
+            (self._key, rows, self.terms.factors)
+            for block in self._blocks
+            for rows in chunks(block.gather(weights), bfv_steps.CIPHERTEXTS_PER_MESSAGE)
         )
         for payload in self.pool.sized_for(len(self._blocks)).map(bfv_steps.encrypt_slots, tasks):
             self.channel.send("weights", payload)  # 2
@@ -151,10 +142,10 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
     weights = sum(block.depth for block in blocks)
     sent = locations.locations_size(terms.users, int(offsets[-1])) + params.public_key_size
     setup = Work(
-        0, sent + weights * params.seeded_size(), {bfv_costs.upload(params, True): weights}
+        0, sent + weights * params.seeded_size(), {bfv_costs.upload_to_ntt(params): weights}
     )
     operations: dict[Operation, float] = {
-        bfv_costs.transform(params): weights,
+        bfv_costs.slots_to_ntt(params): weights,
         bfv_costs.product(params): weights,
         bfv_costs.reply(params): len(blocks),
     }

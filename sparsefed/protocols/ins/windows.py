@@ -13,10 +13,10 @@ from sparsefed.crypto.bfv.reply_decryption import decrypt_lwe, extract
 from sparsefed.crypto.bfv.scheme import PublicKey, generate_keys, scheme_for
 from sparsefed.protocols.base import values_size
 from sparsefed.protocols.cost import bfv_costs
-from sparsefed.protocols.cost.counts import Call, Counts, Operation, Work
+from sparsefed.protocols.cost.counts import Call, Counts, Operation, Work, operation
 from sparsefed.protocols.steps import bfv_steps, diagonal, locations
 from sparsefed.protocols.terms import Terms
-from sparsefed.spans import ceil_div, spans
+from sparsefed.spans import ceil_div, chunks, spans
 
 ROWS_PER_MESSAGE = 16
 # What a window costs each epoch, in products: expanding a ciphertext, and sending a reply.
@@ -53,7 +53,7 @@ def choose_window(links: int, factors: int) -> Window:
 
 
 def params_for(terms: Terms) -> Params:
-    """A row's plaintexts have one coefficient, a value of X, for each link and factor."""
+    """BFV parameters for a row, whose plaintexts hold a value of X for each link and factor."""
     links = min(terms.users, terms.max_row_sum)
     return prime_modulus_params(terms.ring_bits, links * terms.factors * terms.max_value)
 
@@ -62,13 +62,13 @@ def row_groups(offsets: np.ndarray, factors: int) -> list[list[tuple[int, Window
     """The rows that have links, with their windows, in the groups that travel together."""
     lengths = np.diff(offsets)
     rows = [(row, choose_window(n, factors)) for row, n in enumerate(lengths.tolist()) if n]
-    return [rows[span.start : span.stop] for span in spans(len(rows), ROWS_PER_MESSAGE)]
+    return chunks(rows, ROWS_PER_MESSAGE)
 
 
 def multiply_rows(
     key: PublicKey, weights: Shared, rows: list[tuple[int, Window, np.ndarray]]
 ) -> tuple[bytes, np.ndarray]:
-    """Each row comes as its first stored ciphertext, its window and its friends' rows of X."""
+    """Replies and masks for rows, each given as its first ciphertext, window and friends' X."""
     params, scheme = key.params, scheme_for(key.params)
     replies, masks = [], []
     for first, window, friends in rows:
@@ -88,16 +88,13 @@ def multiply_rows(
     return b"".join(replies), np.concatenate(masks).reshape(len(rows), -1)
 
 
-def reply_sizes(params: Params, window: Window) -> list[int]:
-    return [params.reply_size(len(span)) for span in window.factor_spans]
-
-
 def decrypt_rows(
     params: Params, secret: np.ndarray, windows: list[Window], payload: bytes
 ) -> np.ndarray:
     rest, values = memoryview(payload), []
     for window in windows:
-        for span, size in zip(window.factor_spans, reply_sizes(params, window), strict=True):
+        for span in window.factor_spans:
+            size = params.reply_size(len(span))
             positions = coefficient_packing.result_positions(len(span), window.width)
             extracted = extract(params, rest[:size], positions)
             values.append(decrypt_lwe(secret, *extracted, params.modulus))
@@ -115,7 +112,8 @@ def _probe_row(params: Params, factors: int) -> Call:
     return lambda: decrypt_rows(params, vector, [window], multiply_rows(public, shared, rows)[0])
 
 
-def _probe_encrypt(params: Params) -> Call:
+@operation("BFV encrypt")
+def _encrypt(params: Params) -> Call:
     secret = generate_keys(params)[0]
     return lambda: bfv_steps.encrypt_coefficients(secret, np.ones((1, 1), np.uint64))
 
@@ -125,16 +123,15 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
     windows = [choose_window(int(links), terms.factors) for links in row_lengths if links]
     ciphertexts = sum(len(window.link_spans) for window in windows)
     multiplications = sum(len(w.link_spans) * len(w.factor_spans) for w in windows)
-    replies = [size for window in windows for size in reply_sizes(params, window)]
+    replies = [params.reply_size(len(span)) for window in windows for span in window.factor_spans]
     stored = ciphertexts * params.seeded_size()
     sent = params.public_key_size + locations.locations_size(terms.users, int(row_lengths.sum()))
-    encrypt = Operation("BFV encrypt", _probe_encrypt, (params,))
-    setup = Work(0, sent + stored, {encrypt: ciphertexts})
+    setup = Work(0, sent + stored, {_encrypt(params): ciphertexts})
     distance = params.flooding_distance(terms.factors)
     row = Operation("BFV window, reply and LWE", _probe_row, (params, terms.factors), 1, distance)
     operations: dict[Operation, float] = {
         row: len(replies),
-        bfv_costs.transform(params, slots=False): multiplications - len(replies),
+        bfv_costs.plaintext_to_ntt(params): multiplications - len(replies),
         bfv_costs.product(params): multiplications - len(replies),
     }
     once, each = diagonal.count(terms)

@@ -28,7 +28,7 @@ TASK_SUM_BYTES = 40 << 20
 TASKS_LEFT_PER_WORKER = 3
 
 
-class Batch(ABC):
+class MaskBatch(ABC):
     """One party's masks for some epochs. ``next_epoch`` hands out each of them once."""
 
     def __init__(self, plan: Plan, channel: Channel, pool: Pool) -> None:
@@ -66,8 +66,8 @@ class Batch(ABC):
         self._steps.close()
 
 
-class RatingBatch(Batch):
-    """Its masks are R, and ``products[epoch]`` is L·R + Q."""
+class RatingMasks(MaskBatch):
+    """The rating party's batch. Its masks are R, and ``products[epoch]`` is L·R + Q."""
 
     def __init__(self, key: SecretKey, plan: Plan, channel: Channel, pool: Pool) -> None:
         super().__init__(plan, channel, pool)
@@ -84,18 +84,17 @@ class RatingBatch(Batch):
         size = key.params.reply_size(plan.users_out * plan.width)
         for users in self._downloads:
             replies = self._channel.recv("products", len(users[:: plan.users_out]) * size)
-            for opened in decrypting.push(key, plan, users, replies):
-                self._keep(*opened)
+            self._keep(decrypting.push(key, plan, users, replies))
             yield
-        for opened in decrypting.drain():
-            self._keep(*opened)
+        self._keep(decrypting.drain())
 
-    def _keep(self, users: range, opened: np.ndarray) -> None:
-        self.products[:, users.start : users.stop] = opened
+    def _keep(self, decrypted: Iterable[tuple[range, np.ndarray]]) -> None:
+        for users, opened in decrypted:
+            self.products[:, users.start : users.stop] = opened
 
 
-class SocialBatch(Batch):
-    """Its masks are Q."""
+class SocialMasks(MaskBatch):
+    """The social party's batch. Its masks are Q."""
 
     def __init__(
         self, key: PublicKey, rows: tasks.Rows, plan: Plan, channel: Channel, pool: Pool

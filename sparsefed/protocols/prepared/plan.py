@@ -40,6 +40,8 @@ BYTE_COST = 80  # a line of 100 Mbit/s
 
 @dataclass(frozen=True)
 class Plan:
+    """One way to pack a batch of masks into ciphertexts."""
+
     users: int
     factors: int
     epochs: int  # in one batch
@@ -51,7 +53,7 @@ class Plan:
 
     @property
     def gain(self) -> int:
-        """Every row of a reply adds noise to all of its coefficients."""
+        """How much a reply can multiply fresh noise. Each of its rows adds to all coefficients."""
         return self.users_out * self.max_row_sum
 
     @property
@@ -80,7 +82,7 @@ class Plan:
         return np.arange(self.width * self.users_out) * self.users_in
 
     def slicings(self, primes: tuple[int, ...], parts: int = 1) -> list[Slicing]:
-        """For a reply's first polynomial, which is needed at the results only, and its second."""
+        """How to store a ciphertext's two polynomials. The first is summed only at the results."""
         shifts = range(1 - self.users_in, (self.users_out - 1) * self.users_in + 1)
         wanted = ((self.width * self.users_out, self.users_in), (self.degree, 1))
         block = min(self.per_message, self.inputs)
@@ -94,7 +96,7 @@ class Plan:
 
 
 def batches_held(terms: Terms, plan: Plan) -> int:
-    """Two where the next batch is prepared during this one, which needs it to be sure of use."""
+    """The batches in memory at once. The next is prepared ahead only if it is sure to be used."""
     return 2 if plan.epochs < terms.epochs and not terms.may_stop_early else 1
 
 
@@ -136,8 +138,7 @@ def _candidates(terms: Terms) -> Iterator[Plan]:
 def _prime_sizes(plan: Plan) -> tuple[int, ...] | None:
     if plan.gain > MAX_TOTAL_WEIGHT:
         return None
-    needed = bfv_params.needed_bits(plan.degree, plan.ring_bits, plan.gain)
-    return bfv_params.prime_sizes(plan.degree, needed)
+    return bfv_params.prime_sizes(plan.degree, plan.ring_bits, plan.gain)
 
 
 def _cost(terms: Terms, plan: Plan, sizes: tuple[int, ...]) -> float:

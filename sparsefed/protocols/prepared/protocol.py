@@ -18,37 +18,32 @@ import numpy as np
 from sparsefed import progress
 from sparsefed.crypto import ring
 from sparsefed.protocols import plain
-from sparsefed.protocols.base import (
-    Protocol,
-    RatingHalf,
-    SocialHalf,
-    Terms,
-    receive_values,
-    send_values,
-)
+from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf, receive_values, send_values
 from sparsefed.protocols.cost import bfv_costs
-from sparsefed.protocols.cost.counts import Counts, Operation, Work
+from sparsefed.protocols.cost.counts import Call, Counts, Work, operation
 from sparsefed.protocols.prepared import plan as prepared_plan
-from sparsefed.protocols.prepared.batch import Batch, RatingBatch, SocialBatch
-from sparsefed.protocols.prepared.plan import Plan
+from sparsefed.protocols.prepared.batch import MaskBatch, RatingMasks, SocialMasks
+from sparsefed.protocols.prepared.plan import Plan, batches_held
 from sparsefed.protocols.steps import bfv_steps as steps
+from sparsefed.protocols.terms import Terms
+from sparsefed.spans import spans
 
-B = TypeVar("B", bound=Batch)
+B = TypeVar("B", bound=MaskBatch)
 
 PROBE_WORDS = 1 << 16
 
 
 def _batch_plans(terms: Terms) -> list[Plan]:
     plan = prepared_plan.choose(terms)
-    return [replace(plan, epochs=len(span)) for span in steps.spans(terms.epochs, plan.epochs)]
+    return [replace(plan, epochs=len(span)) for span in spans(terms.epochs, plan.epochs)]
 
 
 class _Supply(Generic[B]):
-    """The batches in turn. Both parties follow this schedule, so their messages interlock."""
+    """Hands out the batches in turn. Both parties keep this schedule, so their messages match."""
 
     def __init__(self, terms: Terms, start: Callable[[Plan], B]) -> None:
         plans = _batch_plans(terms)
-        self._overlap = prepared_plan.batches_held(terms, plans[0]) > 1
+        self._overlap = batches_held(terms, plans[0]) > 1
         self._coming = map(start, plans)
         self._current: B | None = None
         self._next: B | None = None
@@ -83,7 +78,7 @@ class PreparedRating(RatingHalf):
     def setup(self) -> None:
         channel, pool = self.channel, self.pool
         key = steps.send_new_key(channel, prepared_plan.choose(self.terms).params)
-        self._supply = _Supply(self.terms, lambda plan: RatingBatch(key, plan, channel, pool))
+        self._supply = _Supply(self.terms, lambda plan: RatingMasks(key, plan, channel, pool))
         self.resources.callback(self._supply.close)
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:
@@ -99,7 +94,7 @@ class PreparedSocial(SocialHalf):
         channel, pool = self.channel, self.pool
         key = steps.receive_key(channel, prepared_plan.choose(self.terms).params)
         rows = (self.matrix.indptr, self.matrix.indices, self.matrix.data)
-        start = partial(SocialBatch, key, rows, channel=channel, pool=pool)
+        start = partial(SocialMasks, key, rows, channel=channel, pool=pool)
         self._supply = _Supply(self.terms, start)
         self.resources.callback(self._supply.close)
 
@@ -111,7 +106,8 @@ class PreparedSocial(SocialHalf):
         return ring.subtract(product, q, self.modulus)
 
 
-def _probe_additions() -> Callable[[], object]:
+@operation("sum kernel", PROBE_WORDS)
+def _addition() -> Call:
     """NumPy's additions stand in for the sum kernel's, so that a forecast need not load numba."""
     total, term = np.ones((2, PROBE_WORDS), np.uint64)
     return lambda: np.add(total, term, out=total)
@@ -121,21 +117,18 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
     plans = _batch_plans(terms)
     first, params = plans[0], plans[0].params
     terms_summed = int(row_lengths.sum()) + terms.users
-    addition = Operation("sum kernel", _probe_additions, repeats=PROBE_WORDS)
     batches = Work()
     for plan in plans:
         results = plan.users_out * plan.width
         operations = {
-            bfv_costs.upload(params, ntt=False): plan.inputs,
-            addition: terms_summed * len(params.primes) * (plan.degree + results),
+            bfv_costs.upload(params): plan.inputs,
+            _addition(): terms_summed * len(params.primes) * (plan.degree + results),
             bfv_costs.reply(params, results): plan.replies,
         }
         traffic = (plan.inputs * params.seeded_size(), plan.replies * params.reply_size(results))
         batches += Work(*traffic, dict(operations))
     epoch = batches * (1 / terms.epochs) + plain.count(terms, row_lengths).epoch
-    shares, ciphertexts = first.buffers(
-        len(params.primes), prepared_plan.batches_held(terms, first)
-    )
+    shares, ciphertexts = first.buffers(len(params.primes), batches_held(terms, first))
     held = shares if terms.cluster_bytes else shares + ciphertexts
     return Counts(Work(to_social=params.public_key_size), epoch, held)
 

@@ -7,11 +7,11 @@ import numpy as np
 from sparsefed.compute.store import Shared
 from sparsefed.crypto import randomness, ring
 from sparsefed.crypto.bfv import seal_io
-from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey, pieces, scheme_for
+from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey, scheme_for
 from sparsefed.protocols.prepared.plan import Plan
 from sparsefed.protocols.prepared.slicing import Slicing, SumTerms
 from sparsefed.protocols.steps.bfv_steps import encrypt_coefficients
-from sparsefed.spans import ceil_div
+from sparsefed.spans import ceil_div, chunks
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # CSR offsets from 0, columns and weights
 
@@ -39,7 +39,7 @@ def encrypt(key: SecretKey, plan: Plan, stream: randomness.Stream, users: range)
 
 def expand(plan: Plan, slicings: list[Slicing], payload: bytes) -> list[np.ndarray]:
     """A message's ciphertexts, as a block for the table of each of their two polynomials."""
-    scheme, fresh = scheme_for(plan.params), pieces(payload, plan.params.seeded_size())
+    scheme, fresh = scheme_for(plan.params), chunks(payload, plan.params.seeded_size())
     polynomials = np.stack([seal_io.ciphertext_array(scheme.expand(each)) for each in fresh], 1)
     return [slicing.cut(each) for slicing, each in zip(slicings, polynomials, strict=True)]
 
@@ -79,7 +79,7 @@ def reply(
 def decrypt(key: SecretKey, plan: Plan, users: range, payload: bytes) -> tuple[range, np.ndarray]:
     """These users' rows of L·R + Q, by epoch."""
     positions = plan.positions
-    replies = pieces(payload, key.params.reply_size(positions.size))
+    replies = chunks(payload, key.params.reply_size(positions.size))
     opened = np.stack([key.open_coefficients(each, positions) for each in replies])
     by_epoch = opened.reshape(-1, plan.epochs, plan.factors, plan.users_out).transpose(1, 0, 3, 2)
     return users, by_epoch.reshape(plan.epochs, -1, plan.factors)[:, : len(users)]

@@ -32,7 +32,6 @@ class Design:
         epoch = (
             paillier_costs.count_encryptions(terms, ciphertexts)
             + each
-            + paillier_costs.count_checks(terms, ciphertexts)
             + layout.count(row_lengths)
             + paillier_costs.count_replies(terms, replies, layout.weight_sum, layout.reply_bits)
         )
@@ -40,7 +39,6 @@ class Design:
         buffers = (
             sum(retrieval.resident_bytes(terms, size) for size in stores)
             + self.method.buffer_bytes(terms)
-            + paillier_costs.table_bytes(terms, ciphertexts)
-            + paillier_costs.table_bytes(terms, replies)
+            + paillier_costs.table_bytes(terms, ciphertexts, replies)
         )
         return Counts(paillier_costs.count_key(terms) + once, epoch, buffers)

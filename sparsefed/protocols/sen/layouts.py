@@ -10,11 +10,10 @@ from collections import defaultdict
 import numpy as np
 
 from sparsefed.crypto.paillier import packing
-from sparsefed.crypto.paillier.scheme import ciphertext_bytes, plaintext_bits
 from sparsefed.protocols.cost import paillier_costs
 from sparsefed.protocols.cost.counts import Operation, Work
 from sparsefed.protocols.terms import Terms
-from sparsefed.spans import ceil_div, spans
+from sparsefed.spans import ceil_div, chunks, spans
 
 PRODUCTS_FOR_WEIGHTS = 16  # about what a row's few distinct short weights add to its one a link
 
@@ -29,7 +28,7 @@ class Layout(ABC):
         self.terms = terms
         self.bound = terms.max_value * terms.max_row_sum
         self.slot_bits = packing.slot_bits(self.bound)
-        self.capacity = plaintext_bits(terms.paillier_bits)
+        self.capacity = terms.paillier.plaintext_bits
 
     @property
     def records(self) -> int:
@@ -38,7 +37,7 @@ class Layout(ABC):
     @property
     def record_bytes(self) -> int:
         """The size of one record, and of one user's replies."""
-        return self.width * ciphertext_bytes(self.terms.paillier_bits)
+        return self.width * self.terms.paillier.ciphertext_bytes
 
     @property
     def ciphertexts(self) -> int:
@@ -86,14 +85,12 @@ class FactorSlots(Layout):
     def __init__(self, terms: Terms, max_slots: int | None = None) -> None:
         super().__init__(terms)
         self.width = ceil_div(terms.factors, max_slots or self.capacity // self.slot_bits)
-        self._groups = spans(terms.factors, ceil_div(terms.factors, self.width))
+        self._slots = ceil_div(terms.factors, self.width)
         self.weight_sum = terms.max_row_sum
-        self.reply_bits = len(self._groups[0]) * self.slot_bits
+        self.reply_bits = self._slots * self.slot_bits
 
     def _packed(self, values: list[int]) -> list[int]:
-        return [
-            packing.pack_shifted(values[g.start : g.stop], self.slot_bits) for g in self._groups
-        ]
+        return [packing.pack_shifted(part, self.slot_bits) for part in chunks(values, self._slots)]
 
     def pack(self, rows: np.ndarray) -> list[int]:
         return self._packed(rows[0].tolist())
@@ -106,19 +103,16 @@ class FactorSlots(Layout):
         return self._packed(masks), masks
 
     def read(self, plaintexts: list[int]) -> list[int]:
-        return [
-            value
-            for plaintext, group in zip(plaintexts, self._groups, strict=True)
-            for value in packing.unpack_shifted(plaintext, self.slot_bits, len(group))
-        ]
+        parts = (packing.unpack_shifted(each, self.slot_bits, self._slots) for each in plaintexts)
+        return [value for part in parts for value in part][: self.terms.factors]
 
     def count(self, row_lengths: np.ndarray) -> Work:
         terms, rows = self.terms, int(np.count_nonzero(row_lengths))
         products = int(row_lengths.sum()) + PRODUCTS_FOR_WEIGHTS * rows
         operations: dict[Operation, float] = {
-            paillier_costs.product(terms): products * self.width,
-            paillier_costs.inverse(terms): rows * self.width,
-            paillier_costs.slot(terms): terms.users * terms.factors,
+            paillier_costs.product(2 * terms.paillier_bits): products * self.width,
+            paillier_costs.inverse(2 * terms.paillier_bits): rows * self.width,
+            paillier_costs.slot(self.bound): terms.users * terms.factors,
         }
         return Work(operations=operations)
 
@@ -170,7 +164,7 @@ class UserWindows(Layout):
         powers = 1 + used * 0.6 * np.maximum(windows - 1, 0) ** 0.75
         products = float(powers.sum()) * self.slots.modulus.bit_length()
         operations = {
-            paillier_costs.product(terms): products * self.width,
-            paillier_costs.slot(terms): terms.users * self.width * self.window,
+            paillier_costs.product(2 * terms.paillier_bits): products * self.width,
+            paillier_costs.slot(self.bound): terms.users * self.width * self.window,
         }
         return Work(operations=operations)

@@ -32,7 +32,7 @@ from sparsefed.protocols.sen.design import Design
 from sparsefed.protocols.steps import diagonal, paillier_steps
 from sparsefed.protocols.steps.locations import off_diagonal
 from sparsefed.protocols.terms import Terms
-from sparsefed.spans import spans
+from sparsefed.spans import chunks
 from sparsefed.transport.channel import Channel
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,8 @@ class SenRating(SenHalf, RatingHalf):
         with self.part("USᵀ"):
             self._key = paillier_steps.send_new_key(self.channel, self.terms)  # 1
             self._encryptor = paillier_steps.plan_encryptor(self, self._key, layout.ciphertexts)
-            self._send_records = self.design.method.set_up_rating(self)  # 2
+            if isinstance(self.design.method, retrieval.Pir):
+                self.design.method.receive_keys(self)  # 2
         if self.splits_diagonal:
             with self.part("UD"):
                 self._diagonal = diagonal.DiagonalRating(self)  # 3
@@ -65,13 +66,13 @@ class SenRating(SenHalf, RatingHalf):
             with self.part("UD"):
                 share = self._diagonal.multiply(x)  # 4
         with self.part("USᵀ"):
-            self._send_records(self._encrypted(x))  # 5
+            self.design.method.send(self, self._encrypted(x))  # 5
             return ring.add(share, self._receive_sums(), self.modulus)  # 6
 
     def _encrypted(self, x: np.ndarray) -> Iterator[bytes]:
         layout = self.design.layout
-        blocks = spans(len(x), layout.per_message * layout.window)
-        tasks = ((self._encryptor, layout, x[block.start : block.stop]) for block in blocks)
+        blocks = chunks(x, layout.per_message * layout.window)
+        tasks = ((self._encryptor, layout, block) for block in blocks)
         return track(self.pool.map(sums.encrypt, tasks), "Encrypting", len(blocks))
 
     def _receive_sums(self) -> np.ndarray:
@@ -103,7 +104,8 @@ class SenSocial(SenHalf, SocialHalf):
             self._rerandomiser = paillier_steps.plan_rerandomiser(
                 self, self._key, layout.weight_sum, layout.replies
             )
-            self._fetch = method.set_up_social(self)  # 2
+            if isinstance(method, retrieval.Pir):
+                method.send_keys(self)  # 2
         if self.splits_diagonal:
             with self.part("UD"):
                 self._diagonal = diagonal.DiagonalSocial(self)  # 3
@@ -127,7 +129,7 @@ class SenSocial(SenHalf, SocialHalf):
         return self.pool.store((rows, size), np.uint8, retrieval.spills(self.terms, rows * size))
 
     def _receive_records(self, records: Store) -> None:
-        for span, payload in self._fetch(self._needed):
+        for span, payload in self.design.method.fetch(self, self._needed):
             self._key.load_checked(payload)
             first, last = np.searchsorted(self._needed, (span.start, span.stop))
             rows = np.frombuffer(payload, np.uint8).reshape(len(span), -1)

@@ -7,8 +7,7 @@ PIR        Once:   social → rating   keys with which to expand and multiply qu
 """
 
 import itertools
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,69 +42,50 @@ def resident_bytes(terms: Terms, size: int) -> int:
     return 0 if spills(terms, size) else size
 
 
-Send = Callable[[Iterable[bytes]], None]
 Received = Iterator[tuple[range, Bytes]]  # runs of records, in order: their numbers and bytes
-Fetch = Callable[[np.ndarray], Received]
 
 
-class Retrieval(ABC):
-    """A method, with its public sizes. Each party's ``set_up`` returns its step for an epoch."""
+@dataclass
+class Download:
+    """Retrieval of everything. Each party has its own copy, as it has of a ``Pir``."""
 
-    @abstractmethod
-    def set_up_rating(self, half: Half) -> Send:
-        """The step takes all records in order, a message's worth at a time."""
+    records: int
+    record_bytes: int
+    records_per_message: int
 
-    @abstractmethod
-    def set_up_social(self, half: Half) -> Fetch:
-        """The step takes sorted record numbers, and yields at least those records."""
+    def send(self, half: Half, messages: Iterable[bytes]) -> None:
+        """The rating party's step. It takes all records in order, a message's worth at a time."""
+        for message in messages:
+            half.channel.send("records", message)
 
-    @abstractmethod
+    def fetch(self, half: Half, needed: np.ndarray) -> Received:
+        """The social party's step. It takes sorted record numbers, and yields at least those."""
+        for span in spans(self.records, self.records_per_message):
+            yield span, half.channel.recv("records", len(span) * self.record_bytes)
+
     def count(self) -> tuple[Work, Work]:
         """The work done once, and the work of one epoch."""
+        return Work(), Work(to_social=self.records * self.record_bytes)
 
     def buffer_bytes(self, terms: Terms) -> int:
         return 0
 
 
-@dataclass(frozen=True)
-class Download(Retrieval):
-    records: int
-    record_bytes: int
-    records_per_message: int
+@dataclass
+class Pir:
+    """Retrieval by private queries, with the same steps as ``Download`` once the keys are sent."""
 
-    def set_up_rating(self, half: Half) -> Send:
-        def send(messages: Iterable[bytes]) -> None:
-            for message in messages:
-                half.channel.send("records", message)
-
-        return send
-
-    def set_up_social(self, half: Half) -> Fetch:
-        def fetch(needed: np.ndarray) -> Received:
-            for span in spans(self.records, self.records_per_message):
-                yield span, half.channel.recv("records", len(span) * self.record_bytes)
-
-        return fetch
-
-    def count(self) -> tuple[Work, Work]:
-        return Work(), Work(to_social=self.records * self.record_bytes)
-
-
-@dataclass(frozen=True)
-class Pir(Retrieval):
     plan: Plan
 
-    def set_up_rating(self, half: Half) -> Send:
+    def receive_keys(self, half: Half) -> None:
         self._check(half.terms, self._workers(half))
-        keys = bytes(half.channel.recv("pir-keys", self.plan.keys_bytes))
-        read_keys(self.plan, keys)
-        return lambda messages: self._serve(half, keys, messages)
+        self._keys = bytes(half.channel.recv("pir-keys", self.plan.keys_bytes))
+        read_keys(self.plan, self._keys)
 
-    def set_up_social(self, half: Half) -> Fetch:
+    def send_keys(self, half: Half) -> None:
         self._check(half.terms, 1)
-        client = Client(self.plan)
-        half.channel.send("pir-keys", client.keys)
-        return lambda needed: self._fetch(half, client, needed)
+        self._client = Client(self.plan)
+        half.channel.send("pir-keys", self._client.keys)
 
     def count(self) -> tuple[Work, Work]:
         return pir_costs.count(self.plan, min(QUERIES_PER_TASK, self.plan.queries))
@@ -138,7 +118,7 @@ class Pir(Retrieval):
     def _rounds(self) -> list[range]:
         return spans(self.plan.queries, max(1, ROUND_BYTES // self.plan.reply_bytes))
 
-    def _serve(self, half: Half, keys: bytes, messages: Iterable[bytes]) -> None:
+    def send(self, half: Half, messages: Iterable[bytes]) -> None:
         plan = self.plan
         on_disk = spills(half.terms, plan.cells * plan.cell_bytes)
         with half.pool.store((plan.cells, plan.cell_bytes), np.uint8, on_disk) as store:
@@ -147,7 +127,7 @@ class Pir(Retrieval):
             database = store.publish()
             for round_ in self._rounds():
                 batches = self._receive_queries(half, len(round_))
-                tasks = ((plan, keys, database, batch) for batch in batches)
+                tasks = ((plan, self._keys, database, batch) for batch in batches)
                 for reply in itertools.chain.from_iterable(half.pool.map(_answer, tasks)):
                     half.channel.send("pir-reply", reply)
 
@@ -158,8 +138,8 @@ class Pir(Retrieval):
         for batch in spans(count, size):
             yield [bytes(half.channel.recv("pir-query", self.plan.query_bytes)) for _ in batch]
 
-    def _fetch(self, half: Half, client: Client, needed: np.ndarray) -> Received:
-        plan = self.plan
+    def fetch(self, half: Half, needed: np.ndarray) -> Received:
+        plan, client = self.plan, self._client
         # The paper's query history: a cell is asked for once, however many links lead into it.
         history = np.unique(needed // plan.records_per_cell)
         padded = np.pad(history, (0, plan.queries - history.size)).tolist()
@@ -175,6 +155,9 @@ class Pir(Retrieval):
                     yield span, cell[: len(span) * plan.record_bytes]
 
 
+Retrieval = Download | Pir
+
+
 def _answer(plan: Plan, keys: bytes, database: Shared, queries: list[bytes]) -> list[bytes]:
     if "server" not in database.cache:
         database.cache["server"] = Server(plan, keys)
@@ -188,7 +171,8 @@ def choose(terms: Terms, download: Download, variant: Variant) -> tuple[Retrieva
     if terms.retrieval != "auto":
         method = private if terms.retrieval == "pir" else download
         return method, f"{terms.retrieval}, as protocol.retrieval says"
-    by_pir, whole = (traffic(method, terms.epochs) for method in (private, download))
+    totals = (once + each * terms.epochs for once, each in (private.count(), download.count()))
+    by_pir, whole = (total.bytes for total in totals)
     sizes = (
         f"PIR would move {by_pir / MB:,.2f} MB (queries an epoch: {private.plan.queries:,}), "
         f"and downloading all {download.records:,} records {whole / MB:,.2f} MB"
@@ -198,9 +182,3 @@ def choose(terms: Terms, download: Download, variant: Variant) -> tuple[Retrieva
     if not private.fits(terms):
         return download, f"download: {sizes}, but PIR would not fit"
     return private, f"pir: {sizes}"
-
-
-def traffic(method: Retrieval, epochs: int) -> float:
-    once, each = method.count()
-    total = once + each * epochs
-    return total.to_rating + total.to_social

@@ -8,11 +8,12 @@ from scipy import sparse
 from sparsefed.compute.store import Shared
 from sparsefed.crypto.paillier.scheme import Encryptor, PublicKey, Rerandomiser, SecretKey
 from sparsefed.protocols.sen.layouts import Layout
-from sparsefed.spans import spans
+from sparsefed.spans import chunks
 
 
 def encrypt(encryptor: Encryptor, layout: Layout, x: np.ndarray) -> bytes:
-    records = (layout.pack(x[span.start : span.stop]) for span in spans(len(x), layout.window))
+    """The records for these rows of X."""
+    records = map(layout.pack, chunks(x, layout.window))
     return encryptor.key.public.dump(encryptor.encrypt(itertools.chain.from_iterable(records)))
 
 
@@ -53,6 +54,7 @@ def reply(
 
 
 def decrypt(key: SecretKey, layout: Layout, replies: bytes, modulus: int) -> np.ndarray:
+    """The rating party's share for the users whose replies these are."""
     plaintexts = key.decrypt(key.public.load_checked(replies), layout.reply_bits)
-    users = (plaintexts[span.start : span.stop] for span in spans(len(plaintexts), layout.width))
+    users = chunks(plaintexts, layout.width)
     return np.array([[value % modulus for value in layout.read(one)] for one in users], np.uint64)

@@ -1,6 +1,7 @@
 """Steps that the BFV protocols have in common."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from sparsefed.compute.store import Store
 from sparsefed.crypto import randomness
 from sparsefed.crypto.bfv.params import Params
 from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey, generate_keys, scheme_for
+from sparsefed.progress import track
+from sparsefed.protocols.base import Half
 from sparsefed.protocols.terms import Terms
 from sparsefed.spans import spans
 from sparsefed.transport.channel import Channel
@@ -28,10 +31,20 @@ def receive_key(channel: Channel, params: Params) -> PublicKey:
     return PublicKey.received(params, channel.recv("bfv-key", params.public_key_size))
 
 
-def receive_fresh(channel: Channel, kind: str, params: Params, count: int) -> Iterator[bytes]:
-    """The messages that hold ``count`` fresh ciphertexts."""
-    for span in spans(count, CIPHERTEXTS_PER_MESSAGE):
-        yield bytes(channel.recv(kind, len(span) * params.seeded_size()))
+@contextmanager
+def received_store(
+    half: Half, pool: Pool, kind: str, params: Params, runs: Sequence[int]
+) -> Iterator[Store]:
+    """Receive runs of so many fresh ciphertexts each, and hold them in NTT form."""
+    from sparsefed.crypto.bfv.product_sums import expand_all_to_ntt
+
+    sizes = [len(span) for run in runs for span in spans(run, CIPHERTEXTS_PER_MESSAGE)]
+    tasks = ((params, bytes(half.channel.recv(kind, n * params.seeded_size()))) for n in sizes)
+    on_disk = not memory_for(half.terms, sum(runs) * params.ciphertext_bytes)
+    with pool.store((sum(runs), *params.ciphertext_shape), on_disk=on_disk) as store:
+        for expanded in track(pool.map(expand_all_to_ntt, tasks), f"Receiving {kind}", len(sizes)):
+            store.append(expanded)
+        yield store
 
 
 def encrypt_slots(key: SecretKey, rows: np.ndarray, repeat: int) -> bytes:
@@ -48,11 +61,6 @@ def encrypt_coefficients(key: SecretKey, rows: np.ndarray | list[np.ndarray]) ->
 def memory_for(terms: Terms, size: int) -> int:
     """The memory that a store of this size gets: all of it, or none if it has to go to disk."""
     return size if size <= terms.buffer_bytes * STORE_SHARE else 0
-
-
-def ciphertext_store(pool: Pool, terms: Terms, params: Params, count: int) -> Store:
-    on_disk = not memory_for(terms, count * params.ciphertext_bytes)
-    return pool.store((count, *params.ciphertext_shape), on_disk=on_disk)
 
 
 def masked_slots(key: PublicKey, residues: np.ndarray) -> tuple[bytes, np.ndarray]:

@@ -72,7 +72,7 @@ def _multiply_tile(
 
 
 class DiagonalRating:
-    """Construction receives the key; ``receive`` takes a diagonal, for any number of users."""
+    """The rating party's side. It receives the key at once, and a diagonal in ``receive``."""
 
     def __init__(self, half: Half) -> None:
         self.key = bfv_steps.receive_key(half.channel, _params(half.terms))
@@ -88,16 +88,15 @@ class DiagonalRating:
         tiling, tiles = self._tiling, self._tiling.tiles()
         tasks = ((self.key, self._diagonal[block], x[at], tiling.width) for block, at in tiles)
         masks = np.empty(x.shape, np.uint64)
-        for (_, at), (reply, mask) in zip(
-            tiles, self._pool.map(_multiply_tile, tasks), strict=True
-        ):
+        replies = self._pool.map(_multiply_tile, tasks)
+        for (_, at), (reply, mask) in zip(tiles, replies, strict=True):
             self._channel.send("diagonal-product", reply)
             tiling.place(masks[at], mask)
         return ring.negate(masks, self.key.params.modulus)
 
 
 class DiagonalSocial:
-    """Construction sends the key; ``send`` sends a diagonal of signed integers."""
+    """The social party's side. It sends the key at once, and signed integers in ``send``."""
 
     def __init__(self, half: Half) -> None:
         self.key = bfv_steps.send_new_key(half.channel, _params(half.terms))
@@ -125,9 +124,11 @@ def count(terms: Terms) -> tuple[Work, Work]:
     """The work done once, and the work of one product."""
     params, tiling = _params(terms), Tiling.of(*terms.shape)
     blocks, tiles = len(tiling.blocks), len(tiling.blocks) * len(tiling.groups)
-    once = Work(
-        to_rating=params.public_key_size + blocks * params.seeded_size(),
-        operations={bfv_costs.upload(params, ntt=True): blocks},
+    sent = params.public_key_size + blocks * params.seeded_size()
+    once = Work(0, sent, {bfv_costs.upload_to_ntt(params): blocks})
+    each = (
+        bfv_costs.slots_to_ntt(params),
+        bfv_costs.product(params),
+        bfv_costs.reply(params),
     )
-    each = (bfv_costs.transform(params), bfv_costs.product(params), bfv_costs.reply(params))
     return once, Work(tiles * params.reply_size(SLOT_DEGREE), 0, dict.fromkeys(each, tiles))

@@ -1,12 +1,6 @@
 """Steps that the Paillier protocols have in common."""
 
-from sparsefed.crypto.paillier.scheme import (
-    Encryptor,
-    PublicKey,
-    Rerandomiser,
-    SecretKey,
-    public_key_bytes,
-)
+from sparsefed.crypto.paillier.scheme import Encryptor, PublicKey, Rerandomiser, SecretKey
 from sparsefed.protocols.base import Half
 from sparsefed.protocols.cost.paillier_costs import table_budget
 from sparsefed.protocols.terms import Terms
@@ -14,14 +8,14 @@ from sparsefed.transport.channel import Channel
 
 
 def send_new_key(channel: Channel, terms: Terms) -> SecretKey:
-    key = SecretKey.generate(terms.paillier_bits)
+    key = SecretKey.generate(terms.paillier)
     channel.send("paillier-key", key.public.to_bytes())
     return key
 
 
 def receive_key(channel: Channel, terms: Terms) -> PublicKey:
-    payload = channel.recv("paillier-key", public_key_bytes(terms.paillier_bits))
-    return PublicKey.from_bytes(payload, terms.paillier_bits)
+    payload = channel.recv("paillier-key", terms.paillier.ciphertext_bytes)
+    return PublicKey.from_bytes(payload, terms.paillier)
 
 
 def plan_encryptor(half: Half, key: SecretKey, each_epoch: int) -> Encryptor:

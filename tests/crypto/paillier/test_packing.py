@@ -5,13 +5,14 @@ from hypothesis import strategies as st
 from sparsefed.crypto.paillier import packing
 from sparsefed.crypto.paillier.packing import CrtPacking
 from sparsefed.crypto.paillier.scheme import Encryptor, Rerandomiser, SecretKey
+from sparsefed.crypto.paillier.sizes import KeySize
 
 VALUES = st.lists(st.integers(-1000, 1000), min_size=3, max_size=3)
 
 
 def test_the_papers_inner_product_is_69():
     x, y = [1, 2, 3, 4, 5, 6, 7, 8, 9], [1, 2, 0, 0, 0, 0, 0, 8, 0]
-    key, bound = SecretKey.generate(512), 100
+    key, bound = SecretKey.generate(KeySize(512)), 100
     slots = CrtPacking.above(packing.slot_bits(bound), 3)
     windows = Encryptor.plan(key, 3, 1 << 16).encrypt(slots.pack(x[i : i + 3]) for i in (0, 3, 6))
 

@@ -9,18 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparsefed.crypto.paillier.powers import FixedBase
-from sparsefed.crypto.paillier.scheme import (
-    Encryptor,
-    PublicKey,
-    Rerandomiser,
-    SecretKey,
-    ciphertext_bytes,
-)
+from sparsefed.crypto.paillier.scheme import Encryptor, PublicKey, Rerandomiser, SecretKey
+from sparsefed.crypto.paillier.sizes import KeySize
 from sparsefed.errors import PeerError
 
 BITS = 512
 TABLE_BYTES = 1 << 16
-KEY = SecretKey.generate(BITS)
+KEY = SecretKey.generate(KeySize(BITS))
 PUBLIC = KEY.public
 ENCRYPTOR = Encryptor.plan(KEY, 100, TABLE_BYTES)
 
@@ -39,7 +34,7 @@ def test_a_key_has_the_form_that_short_exponents_need():
 
 
 def test_phe_and_this_module_read_each_other_at_the_default_size():
-    key = SecretKey.generate(3072)
+    key = SecretKey.generate(KeySize(3072))
     plaintext = secrets.randbits(3071)
     (ours,) = Encryptor.plan(key, 1, TABLE_BYTES).encrypt([plaintext])
     assert key.private.raw_decrypt(int(ours)) == plaintext
@@ -93,11 +88,11 @@ def test_a_base_of_small_order_modulo_one_factor_is_refused(modulo_p):
     h = KEY.private.crt(modulo_p % p, modulo_p * 4 % q)
     assert gmpy2.jacobi(h, PUBLIC.n) == 1
     with pytest.raises(PeerError, match="Paillier key"):
-        PublicKey.from_bytes(key_bytes(PUBLIC.n, h), BITS)
+        PublicKey.from_bytes(key_bytes(PUBLIC.n, h), KeySize(BITS))
 
 
 def test_a_public_key_survives_the_wire():
-    assert PublicKey.from_bytes(memoryview(PUBLIC.to_bytes()), BITS) == PUBLIC
+    assert PublicKey.from_bytes(memoryview(PUBLIC.to_bytes()), KeySize(BITS)) == PUBLIC
 
 
 def prime_1_mod_4_after(start):
@@ -122,7 +117,7 @@ def prime_1_mod_4_after(start):
 )
 def test_a_broken_key_is_refused(data):
     with pytest.raises(PeerError, match="Paillier key"):
-        PublicKey.from_bytes(data, BITS)
+        PublicKey.from_bytes(data, KeySize(BITS))
 
 
 @pytest.mark.parametrize(
@@ -135,14 +130,14 @@ def test_one_bad_ciphertext_among_good_ones_is_refused(bad):
         PUBLIC.load_checked(PUBLIC.dump([good[0], mpz(bad), good[1]]))
 
 
-SIZE = ciphertext_bytes(BITS)
+SIZE = KeySize(BITS).ciphertext_bytes
 ANY_BYTES = st.binary(max_size=3 * SIZE) | st.binary(min_size=SIZE, max_size=SIZE)
 
 
 @given(ANY_BYTES)
 def test_any_bytes_are_a_key_or_a_peer_error(data):
     with contextlib.suppress(PeerError):
-        assert PublicKey.from_bytes(data, BITS).to_bytes() == data
+        assert PublicKey.from_bytes(data, KeySize(BITS)).to_bytes() == data
 
 
 @given(ANY_BYTES, st.sampled_from([100, 255, 511]))

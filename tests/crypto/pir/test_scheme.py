@@ -9,11 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sparsefed.crypto.bfv import seal_io
-from sparsefed.crypto.bfv.scheme import pieces, scheme_for
+from sparsefed.crypto.bfv.scheme import scheme_for
 from sparsefed.crypto.paillier.scheme import Encryptor, SecretKey
+from sparsefed.crypto.paillier.sizes import KeySize
 from sparsefed.crypto.pir.plan import MAX_SELECTORS, MULPIR, SEALPIR, Plan
 from sparsefed.crypto.pir.scheme import Client, Server
 from sparsefed.errors import LimitError, PeerError
+from sparsefed.spans import chunks
 
 VARIANTS = pytest.mark.parametrize("variant", [MULPIR, SEALPIR], ids=lambda v: v.name)
 RECORDS = 2**14
@@ -38,7 +40,7 @@ def tiny(variant):
 @pytest.fixture(scope="module")
 def paillier_database():
     """Real 3072-bit ciphertexts of 0, 1, 2, ..., each the last one times an encryption of 1."""
-    key = SecretKey.generate(3072)
+    key = SecretKey.generate(KeySize(3072))
     zero, one = Encryptor.plan(key, 2, 1 << 16).encrypt([0, 1])
     ciphertexts = [zero]
     while len(ciphertexts) < RECORDS:
@@ -62,7 +64,7 @@ def test_first_last_and_boundary_records_of_a_large_database(variant, paillier_d
     fetched = dict(zip(cells, map(client.extract, replies), strict=True))
 
     for index in indices:
-        record = pieces(fetched[index // cell], plan.record_bytes)[index % cell]
+        record = chunks(fetched[index // cell], plan.record_bytes)[index % cell]
         assert record == database[index * plan.record_bytes : (index + 1) * plan.record_bytes]
         assert key.decrypt(key.public.load_checked(record), 14) == [index]
 

@@ -50,7 +50,7 @@ def test_a_sweep_thins_the_links_and_plots_them(tmp_path):
         assert thinned.nnz == pytest.approx(density * links.nnz, abs=1)
         assert (thinned > links).nnz == 0
         measured = measure.Measurement(phase, phase, 5)
-        rows.append(report.Row("sen", 9, thinned.nnz, 2, 1, density, measured, 1, 1, 1, []))
+        rows.append(report.BenchRow("sen", 9, thinned.nnz, 2, 1, density, measured, 1, 1, 1, []))
     assert [path.name for path in report.plot(rows, "demo", tmp_path)] == [
         "costs.png",
         "density.png",

@@ -14,7 +14,7 @@ from sparsefed.errors import PeerError
 from sparsefed.protocols.baselines import triples
 from tests.support.paillier import KEY, PUBLIC, decrypt, randomness_of
 
-SIZES = triples.Sizes(2**40, PUBLIC.bits)
+SIZES = triples.Sizes(2**40, PUBLIC.size)
 ENCRYPTOR = Encryptor.plan(KEY, 100, 1 << 16)
 RERANDOMISER = Rerandomiser.plan(PUBLIC, SIZES.weight_sum, 100, 1 << 16)
 COUNT = 10 * SIZES.slots

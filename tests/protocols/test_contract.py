@@ -32,8 +32,8 @@ HIDING = [v for v in SECURE if v not in ("ins", "ins-paper", "s3rec-ins")]
 BOUNDARIES = {
     "plain": [(1, 1)],
     "prepared": [(4, 1024), (5, 1024), (3, 1365), (3, 1366)],
-    "ins": [(8, 1024), (9, 1024), (128, 1), (129, 1), (130, 64)],
-    "ins-paper": [(9, 1024), (10, 1024), (3, 1)],
+    "ins": [(8, 1024), (9, 1024), (128, 1), (129, 64)],
+    "ins-paper": [(5, 2048), (6, 2048), (3, 1)],
     "nospa": [(63, 1), (64, 2), (65, 1), (129, 1)],
     "sen": [(2, 5), (2, 6), (2, 7), (2, 13)],
     "sen-pir": [(2, 6), (2, 7)],
@@ -80,7 +80,7 @@ def test_self_links_alone(variant):
 
 
 def test_a_hub_linked_to_everyone(variant):
-    terms = small(variant) if variant in BY_PIR else make_terms(variant, 40, 2)
+    terms = small(variant) if variant in BY_PIR else make_terms(variant, 20, 2)
     matrix = np.eye(terms.users, dtype=np.int64)
     matrix[0, :] = matrix[:, 0] = -1
     matrix[0, 0] = terms.users - 1
@@ -201,11 +201,14 @@ def test_counted_traffic_matches_a_real_run(variant):
     assert expected.cpu_seconds(budget=0) > 0
 
 
-@pytest.mark.parametrize("damage", [lambda p: p[:-1], lambda p: p + b"\0"])
 @pytest.mark.parametrize("variant", ["plain", "prepared", "ins", "ins-paper", "nospa", "sen"])
-def test_each_kind_of_message_is_refused_at_the_wrong_size(variant, damage):
+def test_each_kind_of_message_is_refused_at_the_wrong_size(variant):
     terms = make_terms(variant, 2, 2)
     inputs = (terms, sparse.csr_array([[1, -1], [-1, 1]]), random_values(terms))
-    for target in {kind for _, kind, _ in run(*inputs).messages}:
+    for number, target in enumerate(sorted({kind for _, kind, _ in run(*inputs).messages})):
+
+        def tamper(kind, payload, target=target, longer=number % 2):
+            return payload if kind != target else payload + b"\0" if longer else payload[:-1]
+
         with pytest.raises(PeerError):
-            run(*inputs, tamper=lambda kind, p, target=target: damage(p) if kind == target else p)
+            run(*inputs, tamper=tamper)

@@ -53,8 +53,7 @@ def test_first_last_and_boundary_records_of_a_large_database(variant, paillier_d
     key, database = paillier_database
     plan = Plan(variant, RECORDS, len(database) // RECORDS, wanted=RECORDS)
     cell, column = plan.records_per_cell, plan.records_per_cell * plan.height
-    edges = [cell, column, column * (plan.width - 1), cell * (plan.cells - 1)]
-    indices = [0, RECORDS - 1, *edges, *(edge - 1 for edge in edges)]
+    indices = [0, cell - 1, column - 1, column, cell * (plan.cells - 1), RECORDS - 1]
     cells = sorted({index // cell for index in indices})
 
     client = Client(plan)

@@ -20,8 +20,8 @@ def bench(folder, *arguments):
 
 
 def test_a_measured_run_matches_the_cost_models_traffic(tmp_path):
-    text, rows = bench(tmp_path, "--users", "40", "--protocols", "plain:30,ins/paper")
-    assert [(row["protocol"], row["epochs"]) for row in rows] == [("plain", 30), ("ins/paper", 1)]
+    text, rows = bench(tmp_path, "--users", "40", "--protocols", "prepared:3,ins/paper")
+    assert [(row["protocol"], row["epochs"]) for row in rows] == [("prepared", 3), ("ins/paper", 1)]
     for row in rows:
         assert not row["extrapolated"]
         assert row["total_bytes"] == pytest.approx(row["forecast_bytes"], rel=0.02)

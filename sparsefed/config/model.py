@@ -21,12 +21,23 @@ CHOSEN_KEYS = (
 _WITH_BIASES = {"beta": 15.0}
 _IMPLICIT = {"alpha": 0.05, "beta": 4.0}
 _GRADIENT_DESCENT = {"learning_rate": 3e-4}
+# These are on by default, and off in a run that was stored before they existed.
+LATER_SWITCHES = ("train.past_plateau",)
+# A run's config names every key of its day, so these tell it from one that a user wrote.
+_IN_EVERY_RUN = {"kind", "feedback", "factors", "hops", "release_factors", "symmetrize"}
 
 
 def _fill_unset(section: Section, defaults: dict[str, Any]) -> None:
     """Set the keys that the user left out. They stay unset, so a later override can move them."""
     for key in defaults.keys() - section.model_fields_set:
         section.__dict__[key] = defaults[key]
+
+
+def keep_older_run_as_it_was(config: Any) -> None:
+    """Turn off each of ``LATER_SWITCHES`` that a run's stored config lacks."""
+    if config.model.model_fields_set >= _IN_EVERY_RUN:
+        for section, name in (key.split(".") for key in LATER_SWITCHES):
+            _fill_unset(getattr(config, section), {name: False})
 
 
 class ModelConfig(Section):
@@ -73,6 +84,8 @@ class TrainConfig(Section):
     """The most epochs to run."""
     patience: int | None = Field(10, ge=1)
     """Stop this long after the best validation epoch, unless recovering. `null` never stops."""
+    past_plateau: bool = True
+    """Keep `patience` from ending a training of ratings while its vectors are still small."""
     learning_rate: float = Field(0.03, gt=0)
     """The optimiser's step size. Left out, it is chosen from the ratings."""
     optimizer: Literal["adam", "gd"] = "adam"

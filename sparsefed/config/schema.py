@@ -1,9 +1,11 @@
 """The whole config."""
 
-from pydantic import Field
+from typing import Self
+
+from pydantic import Field, model_validator
 
 from sparsefed.config.data import DataConfig, SplitConfig
-from sparsefed.config.model import ModelConfig, TrainConfig
+from sparsefed.config.model import ModelConfig, TrainConfig, keep_older_run_as_it_was
 from sparsefed.config.peer import PeerConfig, PolicyConfig, PrivacyConfig
 from sparsefed.config.protocol import ComputeConfig, LimitsConfig, ProtocolConfig
 from sparsefed.config.search import CompareConfig, TuneConfig
@@ -27,3 +29,8 @@ class Config(Section):
     tune: TuneConfig = Field(default_factory=TuneConfig)
     seed: int = Field(0, ge=0)
     """Drives splits and initial values. Never keys, masks or privacy noise."""
+
+    @model_validator(mode="after")
+    def _older_run(self) -> Self:
+        keep_older_run_as_it_was(self)
+        return self

@@ -19,6 +19,7 @@ train:
   optimizer: gd
   learning_rate: 0.0004
   epochs: 150
+  past_plateau: false
   refresh: 1  # a secure product in every epoch
 protocol:
   name: ins  # or sen, which hides where the links are and is far slower

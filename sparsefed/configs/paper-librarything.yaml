@@ -17,6 +17,7 @@ model:
 train:
   optimizer: gd
   epochs: 300
+  past_plateau: false
   refresh: 1  # a secure product in every epoch
 protocol:
   name: ins  # or sen, which hides where the links are and is far slower

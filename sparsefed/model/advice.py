@@ -4,6 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from sparsefed.config.schema import Config
 
+SPREAD = "vector_spread"  # the figure of an epoch that says how far the vectors have grown
+# They start near 0.002. Below the first value, the penalty has removed them for good.
+_PLATEAU = (1e-5, 0.25)
+
 # The figure that each kind of run watches, whether it should fall (1) or rise (-1), and the share
 # by which it must move in the last tenth of the epochs to count as still improving.
 _WATCHED = {
@@ -31,9 +35,15 @@ def advice(
     """
     part = "test" if any(name.startswith("test_") for name in metrics) else "validation"
     scores = {k.removeprefix(f"{part}_"): v for k, v in metrics.items() if k.startswith(part)}
-    judge = _ratings if config.model.feedback == "explicit" else _lists
-    found = _unfinished(config, history), judge(config, part, {**scores, **baselines})
-    return [warning for warning in (*found, _tallies(trust)) if warning]
+    scores |= baselines
+    explicit = config.model.feedback == "explicit"
+    beaten = _ratings(config, part, scores, history) if explicit else _lists(config, part, scores)
+    return [text for text in (_unfinished(config, history), beaten, _tallies(trust)) if text]
+
+
+def on_plateau(spread: float) -> bool:
+    """Whether the vectors are still small. Until they grow, validation stalls or gets worse."""
+    return _PLATEAU[0] < spread < _PLATEAU[1]
 
 
 def _tallies(trust: float) -> str | None:
@@ -62,7 +72,9 @@ def _unfinished(config: Config, history: Sequence[Mapping[str, float]]) -> str |
     )
 
 
-def _ratings(config: Config, part: str, scores: Mapping[str, float]) -> str | None:
+def _ratings(
+    config: Config, part: str, scores: Mapping[str, float], history: Sequence[Mapping[str, float]]
+) -> str | None:
     if "rmse" not in scores or "biases_rmse" not in scores:
         return None
     rmse, model = scores["rmse"], config.model
@@ -80,6 +92,14 @@ def _ratings(config: Config, part: str, scores: Mapping[str, float]) -> str | No
         mend = (
             f"Raise model.beta from {model.beta:g} if the model overfits, or train.epochs if it "
             "has not settled. `sparsefed tune` searches for the settings."
+        )
+    elif on_plateau(history[-1].get(SPREAD, 1)):
+        longer = (
+            "Raise train.epochs" if config.train.past_plateau else "Set train.past_plateau=true"
+        )
+        mend = (
+            f"After {len(history)} epochs the vectors were still on the plateau where they start, "
+            f"too small to tell tastes apart. {longer}, or set model.biases=true."
         )
     return f"The {part} RMSE, {rmse:.4f}, is worse than that of {' and of '.join(beaten)}. {mend}"
 

@@ -4,7 +4,7 @@ import json
 import logging
 
 from sparsefed.config.load import flatten, load_config
-from sparsefed.config.model import CHOSEN_KEYS
+from sparsefed.config.model import CHOSEN_KEYS, LATER_SWITCHES
 from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError, DataError
 from sparsefed.runs.folder import CHECKPOINT, Record, RunFolder
@@ -22,9 +22,10 @@ FREE_KEYS = (
     # These say where the data is and how to read it. What was read is compared instead.
     *(
         f"data.{key}"
-        for key in ("dir", "ratings", "links", "validation", "test", "users", "members")
+        for key in ("dir", "ratings", "links", "validation", "test", "users", "members", "segments")
     ),
-    *(f"data.{key}" for key in ("columns", "link_columns", "link_format", "encoding")),
+    *(f"data.{key}" for key in ("columns", "link_columns", "encoding")),
+    *(f"data.{key}" for key in ("rating_format", "link_format")),
 )
 
 
@@ -36,10 +37,11 @@ def settings_to_resume(folder: RunFolder, config: Config) -> Config:
     for key in newer:
         if now[key] != before[key]:
             log.info("This run is older than %s, which stays %s.", key, json.dumps(before[key]))
-    # A run stores what it chose before its first epoch. One that lacks keys chose as it began.
-    has_chosen = newer or (folder / CHECKPOINT).exists()
+    # A run stores what it chose before its first epoch. The oldest ones had nothing to choose.
+    has_chosen = "train.refresh" in newer or (folder / CHECKPOINT).exists()
     left_out = [key for key in CHOSEN_KEYS if not _is_given(config, key)]
-    config = load_config(config, {key: before[key] for key in newer})
+    switches = [key for key in LATER_SWITCHES if not _is_given(config, key)]
+    config = load_config(config, {key: before[key] for key in (*newer, *switches)})
     as_it_was = load_config(config, {key: before[key] for key in left_out})
     if changed := changes(stored, as_it_was):
         raise ConfigError(_refusal(folder, changed, "settings"))

@@ -52,3 +52,10 @@ def test_lists_are_set_beside_popularity(ours, count):
 def test_tallies_that_tell_nothing_of_taste_are_named(trust, count):
     found = advice(load_config({}), [{"train_rmse": 1}], {}, {}, trust)
     assert ["popular items" in text for text in found] == [True] * count
+
+
+@pytest.mark.parametrize("spread, named", [(0.02, True), (0.8, False)])
+def test_vectors_that_never_grew_are_named_as_the_cause(spread, named):
+    history = [{"validation_rmse": 1.1, "vector_spread": spread}]
+    (text,) = advice(load_config({}), history, {"test_rmse": 1.1}, BASELINES)
+    assert ("plateau" in text and "Raise train.epochs" in text) == named

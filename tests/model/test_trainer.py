@@ -119,6 +119,14 @@ def test_a_checkpoint_without_the_last_product_is_refused():
         world({"train.refresh": 5}).trainer().restore(first.state())
 
 
+@pytest.mark.parametrize("factors, seed", [(6, 0), (6, 1), (8, 2)])
+def test_training_gets_past_the_plateau_where_small_vectors_start(factors, seed):
+    keys = {"model.factors": factors, "seed": seed, "model.alpha": 2}
+    keys |= {"train.epochs": 100, "train.learning_rate": 0.015}
+    assert scores(world(keys, users=120))["test_rmse"] < 0.85
+    assert scores(world(keys, {"train.past_plateau": False}, users=120))["test_rmse"] > 1.4
+
+
 def test_plain_mf_never_looks_for_a_social_party(tmp_path):
     keys = write_files(tmp_path, 40) | {"model.kind": "mf", "split.new_users": 0.2}
     (tmp_path / "links.csv").unlink()

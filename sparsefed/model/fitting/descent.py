@@ -11,6 +11,7 @@ from torch import Tensor
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.errors import DataError, TrainingError
+from sparsefed.model.advice import SPREAD, on_plateau
 from sparsefed.model.fitting.objectives import Tables, make_objective
 from sparsefed.model.fitting.optimizers import make_optimizer
 
@@ -31,6 +32,7 @@ class Descent:
         self.best = Tables(*(table.clone() for table in self.tables))
         self.epoch = self.best_epoch = 0
         self._best_score = self._score = self._score_before = math.inf
+        self._spread = math.inf
         self._optimizers = [make_optimizer(table, config.train) for table in self.tables]
         self._dots = self.objective.train.dots(*self.tables)
 
@@ -40,7 +42,8 @@ class Descent:
         stalled = train.patience is not None and self.epoch - self.best_epoch >= train.patience
         # Adam's first steps overshoot, so an early best is often followed by a long recovery.
         recovering = self._score < self._score_before
-        return (stalled and not recovering) or self.epoch >= train.epochs
+        waiting = train.past_plateau and on_plateau(self._spread)
+        return (stalled and not recovering and not waiting) or self.epoch >= train.epochs
 
     def gradients(self, social: Callable[[Tensor], Tensor] | None = None) -> Tables:
         """The gradient of the whole loss. ``social`` maps user vectors to their social gradient."""
@@ -63,6 +66,7 @@ class Descent:
         watched = figures.get(self.objective.watched)
         score = math.inf if watched is None else self.objective.sign * watched
         self._score_before, self._score = self._score, score
+        self._spread = figures.get(SPREAD, math.inf)
         if watched is None or score < self._best_score:
             self._best_score, self.best_epoch = score, self.epoch
             for best, table in zip(self.best, self.tables, strict=True):
@@ -102,6 +106,7 @@ class Descent:
         self.epoch, self.best_epoch = int(state["epoch"]), int(state["best_epoch"])
         self._best_score, self._score, self._score_before = state["scores"].tolist()
         self._dots = self.objective.train.dots(*self.tables)
+        self._spread = self.objective.measure(self.tables, self._dots).get(SPREAD, math.inf)
 
     def _tensors(self) -> dict[str, Tensor]:
         tensors: dict[str, Tensor] = {}

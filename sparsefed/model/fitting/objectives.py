@@ -14,6 +14,7 @@ from torch import Tensor
 
 from sparsefed.config.model import ModelConfig
 from sparsefed.data.split import Dataset
+from sparsefed.model.advice import SPREAD
 from sparsefed.model.fitting.pairs import Pairs
 
 # Enough to break the symmetry between factors, and small beside any signal.
@@ -108,11 +109,12 @@ class ExplicitObjective(Objective):
         self._targets = (self.train.values - self.offset) / self.unit
         self._held_targets = (self.validation.values - self.offset) / self.unit
         self._low, self._high = ((end - self.offset) / self.unit for end in dataset.scale)
+        self._target_spread = float(self._targets.std(correction=0)) or 1.0
         self._rated = (self.train.item_counts > 0).float()
         self._unrated = torch.nonzero(self.train.item_counts == 0)[:, 0]
 
     def measure(self, tables: Tables, dots: Tensor) -> dict[str, float]:
-        figures = {"train_rmse": self._rmse(dots, self._targets)}
+        figures = {"train_rmse": self._rmse(dots, self._targets), SPREAD: self._spread(tables)}
         if len(self.validation):
             items = tables.items
             if len(self._unrated):
@@ -135,6 +137,17 @@ class ExplicitObjective(Objective):
             self.train.sum_by_user(errors, tables.items),
             self.train.sum_by_item(errors, tables.users),
         )
+
+    def _spread(self, tables: Tables) -> float:
+        """How much scores vary beyond what biases could express, as a share of how ratings do."""
+        covariances = []
+        for table, counts in zip(
+            tables, (self.train.user_counts, self.train.item_counts), strict=True
+        ):
+            shares = (counts / len(self.train)).float()
+            centred = table - shares @ table
+            covariances.append(centred.T @ (centred * shares[:, None]))
+        return math.sqrt(abs((covariances[0] * covariances[1]).sum())) / self._target_spread
 
     def _rmse(self, dots: Tensor, targets: Tensor) -> float:
         errors = dots.clamp(self._low, self._high).sub_(targets)

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 
 from sparsefed import ConfigError, DataError, InputError, PeerError, load_config, train
+from sparsefed.config.load import flatten
+from sparsefed.config.model import LATER_SWITCHES
 from sparsefed.files import locked
 from sparsefed.runs.checkpoint import Checkpoint
 from sparsefed.runs.result import Result
@@ -196,6 +198,20 @@ def test_a_resume_keeps_the_settings_that_the_run_chose_or_was_too_old_for(tmp_p
     assert (resumed.model.beta, resumed.train.refresh, resumed.train.epochs) == (0.37, 1, 3)
     with pytest.raises(ConfigError, match=r"train\.refresh was 1 and is now 5"):
         train(load_config({}, keys | {"train.epochs": 4, "train.refresh": 5}), out, resume=True)
+
+
+def test_a_run_from_before_a_switch_keeps_it_off_through_every_resume(tmp_path, out):
+    small_config(tmp_path)
+    keys = {"data.dir": str(tmp_path), "model.kind": "mf", "tracking.uri": None}
+    train(load_config({}, keys | dict.fromkeys(LATER_SWITCHES, False) | {"train.epochs": 2}), out)
+    stored = (out / "config.yaml").read_text()
+    for key in LATER_SWITCHES:
+        stored = stored.replace(f"  {key.split('.')[1]}: false\n", "")
+    (out / "config.yaml").write_text(stored)
+    for epochs in (3, 4):
+        train(load_config({}, keys | {"train.epochs": epochs}), out, resume=True)
+        resumed = flatten(load_config(out / "config.yaml"))
+        assert not any(resumed[key] for key in LATER_SWITCHES)
 
 
 def test_the_summary_answers_how_good_against_what_and_at_what_price(tmp_path, out):

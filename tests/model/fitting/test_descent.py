@@ -96,7 +96,7 @@ def test_without_validation_the_last_epoch_is_kept():
     w = world({"split.validation": 0, "train.patience": 1, "train.epochs": 5}, users=40)
     descent = Descent(w.dataset, w.config)
     while not descent.done:
-        assert list(descent.step()) == ["train_rmse"]
+        assert "validation_rmse" not in descent.step()
     assert descent.best_epoch == 5
     assert torch.equal(descent.best.users, descent.tables.users)
 

@@ -11,6 +11,7 @@ COLUMN_ROLES = {
     "link_columns": ("user", "friend", "weight", "time"),
 }
 GivenColumns = dict[str, int | str | None]
+RowFormat = Literal["auto", "table", "adjacency", "grid"]
 
 
 class DataConfig(Section):
@@ -36,8 +37,12 @@ class DataConfig(Section):
     """Where `user`, `item`, `rating` and `time` are, by position from 0 or by name."""
     link_columns: GivenColumns | None = None
     """Where `user`, `friend`, `weight` and `time` are in the links file, likewise."""
-    link_format: Literal["auto", "table", "adjacency"] = "auto"
-    """Whether a row of the links is one link (`table`), or a user and all its friends."""
+    rating_format: RowFormat = "auto"
+    """A row is one rating (`table`), a user and its items (`adjacency`), or a row of a `grid`."""
+    link_format: RowFormat = "auto"
+    """Likewise for the links: one link, a user and all its friends, or a row of a matrix."""
+    repeats: Literal["last", "sum"] = "last"
+    """Of the rows of one pair, in ratings or links, the latest counts, or their sum."""
     scale: tuple[float, float] | None = None
     """The lowest and highest valid rating; others are dropped. By default, those in the file."""
     encoding: str | None = None
@@ -54,11 +59,12 @@ class DataConfig(Section):
                 other = [key for key, known in COLUMN_ROLES.items() if role in known]
                 hint = f" ({role} belongs under data.{other[0]})" if other else ""
                 raise ValueError(f"takes {', '.join(roles)}, not {role!r}{hint}")
-            if column is None and role != "time":
+            if column is None and role in ("user", "item", "friend"):
                 raise ValueError(f"needs a position or a name for {role}")
             if isinstance(column, int) and column < 0:
                 raise ValueError(f"counts positions from 0, so {role} cannot be {column}")
-        if columns and len(set(columns.values())) < len(columns):
+        places = [column for column in (columns or {}).values() if column is not None]
+        if len(set(places)) < len(places):
             raise ValueError("gives one column two roles")
         return columns or None
 

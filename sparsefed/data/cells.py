@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Container
 
 # Spaces of every kind, the NULs of fixed-width exports, and marks left by joining files.
 _PADDING = " \t\n\r\f\v\0\xa0\u2007\u202f\u3000\u200b\ufeff"
@@ -21,3 +22,10 @@ def safe_cell(text: str) -> str:
     if _FORMULA.match(text) and not _NEGATIVE_INTEGER.fullmatch(text):
         return "'" + text
     return text
+
+
+def unescaped(text: str, known: Container[str] = ()) -> str:
+    """The id that ``safe_cell`` printed as this text, unless only the text itself is known."""
+    bare = text[1:]
+    is_escaped = text.startswith("'") and safe_cell(bare) == text
+    return bare if is_escaped and (bare in known or text not in known) else text

@@ -1,7 +1,7 @@
 """Rows of (id, id, number), and the cleaning that ratings and links share."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +21,15 @@ class IdColumn:
     def __getitem__(self, rows: np.ndarray) -> "IdColumn":
         return IdColumn(self.codes[rows], self.texts)
 
+    @classmethod
+    def joined(cls, columns: Sequence["IdColumn"]) -> "IdColumn":
+        """The columns one after another, with equal texts made one."""
+        code_of, codes = {"": -1}, []
+        for column in columns:
+            recode = [code_of.setdefault(text, len(code_of) - 1) for text in column.texts]
+            codes.append(np.array([*recode, -1], dtype=np.int32)[column.codes])
+        return cls(np.concatenate(codes), list(code_of)[1:])
+
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes, minlength=len(self.texts))
 
@@ -39,7 +48,18 @@ class Entries:
     value: np.ndarray
     # Reads the column of times, if there is one. Most runs never need it, and it may be unreadable.
     times: Callable[[], np.ndarray] | None = None
-    meaning: str | None = None  # "stars" or "counts", where the name of the values' column tells
+    meaning: str | None = None  # "stars", "counts" or "labels", where the column's name tells
+    has_values: bool = True  # otherwise all are 1
+
+    @classmethod
+    def joined(cls, parts: Sequence["Entries"]) -> "Entries":
+        return replace(
+            parts[0],
+            name=f"{parts[0].name} (and {len(parts) - 1:,} more)",
+            first=IdColumn.joined([part.first for part in parts]),
+            second=IdColumn.joined([part.second for part in parts]),
+            value=np.concatenate([part.value for part in parts]),
+        )
 
     def __len__(self) -> int:
         return len(self.value)
@@ -63,9 +83,19 @@ class Entries:
     def lacks_id(self) -> np.ndarray:
         return (self.first.codes < 0) | (self.second.codes < 0)
 
+    def summed(self) -> "Entries":
+        """One row for each pair, with the sum of its values and its latest time."""
+        pairs, pair = np.unique(self._pairs(), return_inverse=True)
+        latest = ~self.is_superseded()
+        totals = np.bincount(pair, self.value, len(pairs))
+        return replace(self[latest], value=totals[pair[latest]])
+
+    def _pairs(self) -> np.ndarray:
+        return self.first.codes.astype(np.int64) * len(self.second.texts) + self.second.codes
+
     def is_superseded(self) -> np.ndarray:
         """The rows whose pair of ids comes again at a later time or, failing that, further down."""
-        pair = self.first.codes.astype(np.int64) * len(self.second.texts) + self.second.codes
+        pair = self._pairs()
         order = np.argsort(pair, kind="stable")
         ordered = pair[order]
         repeats = np.flatnonzero(ordered[:-1] == ordered[1:])
@@ -87,5 +117,8 @@ def describe_dropped(dropped: Mapping[str, int]) -> str:
 
 
 def report_dropped(name: str, dropped: Mapping[str, int]) -> None:
+    has_repeats = any(count for why, count in dropped.items() if why.startswith("repeated_"))
+    advice = " To add up the rows of a pair, as in a log of events, set data.repeats=sum."
     if any(dropped.values()):
-        log.warning("%s: some rows were dropped (%s).", name, describe_dropped(dropped))
+        summary = describe_dropped(dropped)
+        log.warning("%s: some rows were dropped (%s).%s", name, summary, advice * has_repeats)

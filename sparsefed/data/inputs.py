@@ -10,6 +10,7 @@ from sparsefed.data.entries import Entries, IdColumn
 from sparsefed.data.reading import roles
 from sparsefed.data.sets import demo
 from sparsefed.data.sets.locate import locate_key
+from sparsefed.data.vocabulary import Vocabulary
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -23,12 +24,15 @@ def is_demo(data: DataConfig, key: str) -> bool:
     return data.dir == demo.DEMO_DIR and default is not None and getattr(data, key) == default
 
 
-def read_ratings(config: Config, key: str, frame: "DataFrame | None" = None) -> Entries:
+def read_ratings(
+    config: Config, key: str, frame: "DataFrame | None" = None, as_released: bool = False
+) -> Entries:
     """The rows of ``data.ratings``, ``data.validation`` or ``data.test``."""
     if frame is None and is_demo(config.data, key):
         return _synthetic("ratings", demo.demo_set().ratings, "item")
     needs_values = config.model.feedback == "explicit" or config.data.min_rating is not None
     kind = roles.RATINGS if needs_values else roles.INTERACTIONS
+    kind = replace(kind, format=config.data.rating_format, as_released=as_released)
     return _read(config.data, key, kind.given(config.data.columns, config.data.encoding), frame)
 
 
@@ -40,22 +44,25 @@ def read_links(config: Config, frame: "DataFrame | None" = None) -> Entries:
     return _read(config.data, "links", replace(kind, format=config.data.link_format), frame)
 
 
-def read_user_list(data: DataConfig, key: str) -> list[str]:
-    """The ids in ``data.users`` or ``data.members``."""
-    from sparsefed.data.lists import read_users
+def read_user_list(
+    data: DataConfig, key: str, known: list[str], as_released: bool = False
+) -> list[str]:
+    """The ids in ``data.users`` or ``data.members``. ``known`` are those of the main file."""
+    from sparsefed.data.lists import read_list
 
-    return read_users(locate_key(data, key), data.encoding)
+    kind = replace(roles.USERS, encoding=data.encoding, as_released=as_released)
+    return read_list(locate_key(data, key), kind, Vocabulary(known))
 
 
 def _read(data: DataConfig, key: str, kind: roles.Kind, frame: "DataFrame | None") -> Entries:
     # Imported late: pyarrow costs a process 0.1 s and 50 MB, which the demo set does not need.
     from sparsefed.data.reading.convert import to_entries
-    from sparsefed.data.reading.formats import read_table
+    from sparsefed.data.reading.formats import read_tables
     from sparsefed.data.reading.typed.frames import read_frame
 
     if frame is None:
-        return to_entries(read_table(locate_key(data, key), kind), kind)
-    return to_entries(read_frame(frame, f"The {key} DataFrame", kind), kind)
+        return to_entries(read_tables(locate_key(data, key), kind), kind)
+    return to_entries([read_frame(frame, f"The {key} DataFrame", kind)], kind)
 
 
 def _synthetic(what: str, matrix: Any, second: str) -> Entries:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import sparse
 from sparsefed.config.schema import Config
 from sparsefed.data.entries import Entries, describe_dropped, report_dropped
 from sparsefed.data.inputs import read_links, read_user_list
+from sparsefed.data.limits import explaining_lack_of_memory
 from sparsefed.data.vocabulary import UNKNOWN, Vocabulary, fingerprint
 from sparsefed.errors import DataError
 
@@ -53,14 +54,15 @@ class Links:
         return _matrix(user[keep], friend[keep], links.data[keep], len(rows))
 
 
+@explaining_lack_of_memory("data.links")
 def load_links(config: Config, frame: "DataFrame | None" = None) -> Links:
     """Read ``data.links`` (or ``frame`` in its place) and ``data.members``."""
     dropped: dict[str, int] = {}
-    entries = _clean(read_links(config, frame), dropped)
+    entries = _clean(read_links(config, frame), config.data.repeats, dropped)
+    ids = entries.first.with_at_least(1) + entries.second.with_at_least(1)
     if config.data.members:
-        users = Vocabulary.sorted(read_user_list(config.data, "members"))
-    else:
-        users = Vocabulary.sorted(entries.first.with_at_least(1) + entries.second.with_at_least(1))
+        ids = read_user_list(config.data, "members", ids)
+    users = Vocabulary.sorted(ids)
     user = users.column_rows(entries.first.texts, entries.first.codes)
     friend = users.column_rows(entries.second.texts, entries.second.codes)
     keep = (user >= 0) & (friend >= 0)
@@ -71,8 +73,12 @@ def load_links(config: Config, frame: "DataFrame | None" = None) -> Links:
     return Links(users, matrix, dropped, int(np.isnan(weight).sum()))
 
 
-def _clean(entries: Entries, dropped: dict[str, int]) -> Entries:
+def _clean(entries: Entries, repeats: str, dropped: dict[str, int]) -> Entries:
     entries = entries.without(entries.lacks_id(), "links_missing_id", dropped)
+    if repeats == "sum":
+        entries = replace(
+            entries, value=np.where(np.isnan(entries.value), 1, entries.value)
+        ).summed()
     # Repeats go first, so that a later row of weight 0 or less withdraws a link.
     entries = entries.without(entries.is_superseded(), "repeated_links", dropped)
     entries = entries.without(entries.value < 0, "negative_weights", dropped)

@@ -1,36 +1,79 @@
-"""Lists of users, and of user and item pairs, in any form that ratings can take."""
+"""Lists of users, of items and of pairs, in any form that ratings can take.
 
-from collections.abc import Mapping
+They may be our own output, so an id loses the apostrophe that kept a spreadsheet from running it.
+``known`` are the ids that a list refers to, which may begin with an apostrophe of their own.
+"""
+
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from sparsefed.data.cells import unescaped
+from sparsefed.data.entries import Entries, IdColumn
 from sparsefed.data.reading import roles
-from sparsefed.data.reading.formats import read_table
+from sparsefed.data.reading.convert import to_entries
+from sparsefed.data.reading.formats import read_tables
 from sparsefed.data.reading.ids import read_ids
+from sparsefed.data.reading.roles import Kind
 from sparsefed.data.sets.locate import Source, locate
 from sparsefed.errors import DataError
+
+Known = Container[str]
+Columns = Mapping[str, int | str | None] | None
+
+
+def read_users(path: str | Path, encoding: str | None = None, known: Known = ()) -> list[str]:
+    """The ids in the file's order, each once."""
+    return read_list(locate(Path(path)), replace(roles.USERS, encoding=encoding), known)
+
+
+def read_items(path: str | Path, encoding: str | None = None, known: Known = ()) -> list[str]:
+    return read_list(locate(Path(path)), replace(roles.ITEMS, encoding=encoding), known)
+
+
+def read_list(sources: Sequence[Source], kind: Kind, known: Known = ()) -> list[str]:
+    ids = []
+    for table in read_tables(sources, kind):
+        column = read_ids(table, kind.ids[0], kind.encoding)
+        is_escaped = table.is_sheet and not kind.as_released
+        ids += _each_row(column[column.codes >= 0], is_escaped, known)
+    return list(dict.fromkeys(ids))
 
 
 def read_pairs(
     path: str | Path,
-    columns: Mapping[str, int | str | None] | None = None,
+    columns: Columns = None,
     encoding: str | None = None,
+    known: tuple[Known, Known] = ((), ()),
 ) -> tuple[list[str], list[str]]:
     """The users and the items, in the file's order and with its repeats."""
     wanted = {role: at for role, at in (columns or {}).items() if role in roles.PAIRS.ids}
-    table = read_table(locate(Path(path)), roles.PAIRS.given(wanted, encoding))
-    lists = []
-    for role in roles.PAIRS.ids:
-        column = read_ids(table, role, encoding)
-        if len(empty := np.flatnonzero(column.codes < 0)):
-            raise DataError(f"{table.place(empty[0])}: the {role} is empty. Fill or delete it.")
-        lists.append([column.texts[code] for code in column.codes.tolist()])
-    return lists[0], lists[1]
+    kind = replace(roles.PAIRS, format="table").given(wanted, encoding)
+    users: list[str] = []
+    items: list[str] = []
+    for table in read_tables(locate(Path(path)), kind):
+        for role, ids, own in zip(kind.ids, (users, items), known, strict=True):
+            column = read_ids(table, role, encoding)
+            if len(empty := np.flatnonzero(column.codes < 0)):
+                raise DataError(f"{table.place(empty[0])}: the {role} is empty. Fill or delete it.")
+            ids += _each_row(column, table.is_sheet, own)
+    return users, items
 
 
-def read_users(path: str | Path | Source, encoding: str | None = None) -> list[str]:
-    """The ids in the file's order, each once."""
-    source = path if isinstance(path, Source) else locate(Path(path))
-    column = read_ids(read_table(source, roles.USERS.given(None, encoding)), "user", encoding)
-    return [column.texts[code] for code in dict.fromkeys(column.codes.tolist()) if code >= 0]
+def read_history(
+    path: str | Path, columns: Columns, encoding: str | None, known: tuple[Known, Known]
+) -> tuple[list[str], list[str], Entries]:
+    """The user and the item of each row, and the rows."""
+    kind = replace(roles.PAIRS, noun="history").given(columns, encoding)
+    tables = list(read_tables(locate(Path(path)), kind))
+    rows = to_entries(tables, kind)
+    is_escaped = tables[0].is_sheet
+    users = _each_row(rows.first, is_escaped, known[0])
+    return users, _each_row(rows.second, is_escaped, known[1]), rows
+
+
+def _each_row(column: IdColumn, is_escaped: bool, known: Known) -> list[str]:
+    texts = [unescaped(text, known) for text in column.texts] if is_escaped else column.texts
+    return [texts[code] for code in column.codes.tolist()]

@@ -26,6 +26,8 @@ def warn_of_odd_values(name: str, values: np.ndarray, meaning: str | None, confi
                 *(name, levels[0], levels[-1]),
             )
         return
+    if config.data.repeats == "sum" and meaning == "stars":
+        log.warning("%s: data.repeats=sum adds up the stars of a repeated pair.", name)
     if config.data.min_rating is not None:
         log.warning("data.min_rating has no effect unless model.feedback=implicit.")
     if len(levels) == 1 and len(values) > 1:

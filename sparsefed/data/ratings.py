@@ -1,6 +1,7 @@
 """The rating party's data: who rated what, cleaned and filtered. Never opens the links."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import numpy as np
 from sparsefed.config.schema import Config
 from sparsefed.data.entries import Entries, describe_dropped, report_dropped
 from sparsefed.data.inputs import read_ratings, read_user_list
+from sparsefed.data.limits import explaining_lack_of_memory
 from sparsefed.data.rating_checks import warn_of_odd_values
 from sparsefed.data.vocabulary import Vocabulary, fingerprint
 from sparsefed.errors import DataError
@@ -57,38 +59,50 @@ class Ratings:
     time: np.ndarray | None = None  # of each of the triples, where split.by needs it
 
 
+@explaining_lack_of_memory("data.ratings")
 def load_ratings(
     config: Config, frame: "DataFrame | None" = None, resumed: str | None = None
 ) -> Ratings:
     """Read ``data.ratings`` (or ``frame`` in its place) and the rating party's other files.
 
-    ``resumed`` is the fingerprint that a stored run began with. A run from the first release kept
-    the last row of a repeated pair whatever its time, and is given those ratings again.
+    ``resumed`` is the fingerprint that a stored run began with. If an earlier release read the
+    same files to that fingerprint, the run is given those ratings again.
     """
-    ratings = _load(config, frame)
-    has_repeats = any(n for why, n in ratings.dropped.items() if why.endswith("repeated_ratings"))
-    if resumed in (None, ratings.fingerprint) or not has_repeats or config.split.by != "random":
+    try:
+        ratings = _load(config, frame)
+    except DataError:
+        if resumed and (earlier := _as_released(config, frame, resumed)):
+            return earlier
+        raise
+    if resumed in (None, ratings.fingerprint):
         return ratings
+    return _as_released(config, frame, str(resumed)) or ratings
+
+
+def _as_released(config: Config, frame: "DataFrame | None", wanted: str) -> Ratings | None:
+    """Both releases knew no grids, lists of items, labels or counts under other names. The first
+    also kept the last row of a repeated pair, whatever its time."""
     data = config.data.model_copy(update={"columns": {**(config.data.columns or {}), "time": None}})
-    by_row = _load(config.model_copy(update={"data": data}), frame)
-    if by_row.fingerprint != resumed:
-        return ratings
-    log.warning("As when this run began, the last row of a repeated pair counts, not the latest.")
-    return by_row
+    for earlier in (config, config.model_copy(update={"data": data})):
+        with suppress(DataError):
+            if (ratings := _load(earlier, frame, as_released=True)).fingerprint == wanted:
+                log.warning("The files are read as when this run began. A new run would differ.")
+                return ratings
+    return None
 
 
-def _load(config: Config, frame: "DataFrame | None") -> Ratings:
+def _load(config: Config, frame: "DataFrame | None", as_released: bool = False) -> Ratings:
     data, least = config.data, config.data.min_interactions
     dropped: dict[str, int] = {}
-    entries = _clean(read_ratings(config, "ratings", frame), config, dropped)
+    entries = _clean(read_ratings(config, "ratings", frame, as_released), config, dropped)
     ready_made = {
-        key: _clean(read_ratings(config, key), config, dropped, f"{key}_")
+        key: _clean(read_ratings(config, key, None, as_released), config, dropped, f"{key}_")
         for key in ("test", "validation")
         if getattr(data, key)
     }
 
     # The paper's filter: count once, and keep even those whom the other cut leaves with nothing.
-    user_ids = read_user_list(data, "users") if data.users else []
+    user_ids = read_user_list(data, "users", entries.first.texts, as_released) if data.users else []
     item_ids = []
     for counted in (entries, *(() if least else ready_made.values())):
         user_ids += counted.first.with_at_least(least)
@@ -137,6 +151,8 @@ def _clean(entries: Entries, config: Config, total: dict[str, int], prefix: str 
     dropped: dict[str, int] = {}
     entries = entries.without(entries.lacks_id(), "missing_id", dropped)
     entries = entries.without(np.isnan(entries.value), "missing_rating", dropped)
+    if config.data.repeats == "sum":
+        entries = entries.summed()
     off_scale = (entries.value < low) | (entries.value > high)
     if config.model.feedback == "implicit" and config.data.min_rating is None:
         off_scale |= entries.value <= 0  # a count of zero is no interaction

@@ -44,6 +44,7 @@ def data_stats(config: Config) -> dict[str, Any]:
         stats |= _link_stats(links, (ratings or links).users.ids)
         dropped |= links.dropped
         if ratings is not None:
+            stats["common_users"] = int((links.users.rows(ratings.users.ids) >= 0).sum())
             dropped["links_to_unknown_users"] = len(links) - stats["links"]
     if ratings is not None and links and not stats["links"]:
         log.warning(

@@ -4,7 +4,7 @@ import pytest
 
 from sparsefed.data.lists import read_pairs, read_users
 from sparsefed.errors import DataError
-from tests.support.tables import write
+from tests.support.tables import sample, saved_otherwise, write
 
 USERS = ["Ann Lee", "007", "NA", "zoë"]
 LINES = "\n".join(USERS) + "\n"
@@ -64,3 +64,32 @@ def test_a_pair_without_an_id_is_refused_since_no_row_may_go_missing(tmp_path):
 
 def test_a_header_alone_is_no_pairs(tmp_path):
     assert read_pairs(write(tmp_path / "pairs", "user,item\n")) == ([], [])
+
+
+def test_a_list_with_more_columns_under_any_separator(tmp_path):
+    for content in saved_otherwise(sample("users-with-ages.txt")):
+        assert read_users(write(tmp_path / "users", content)) == ["1", "2", "3"]
+    for content in saved_otherwise(b"1 30\n2 41\n") + saved_otherwise(b"ann 30\nbob 41\n"):
+        with pytest.raises(DataError, match="header line"):
+            read_users(write(tmp_path / "users", content))
+    with pytest.raises(DataError, match="ids that hold spaces, or several columns"):
+        read_users(write(tmp_path / "users", "user city\nann Paris\nbob Rome\n"))
+
+
+@pytest.mark.parametrize("header", ["", "User ID\n", "Customer list\n\n"])
+@pytest.mark.parametrize(
+    "users", [["Ann Lee", "Bo Ray"], ["guest 1", "guest 2"], ["+44 20 7946 0958", "+1 555 0101"]]
+)
+def test_an_id_may_hold_spaces(tmp_path, header, users):
+    assert read_users(write(tmp_path / "users", header + "\n".join(users))) == users
+
+
+@pytest.mark.parametrize("header", [b"item", b"Product Name", b"user"])
+def test_one_column_is_no_pairs(tmp_path, header):
+    with pytest.raises(DataError, match="has only the column"):
+        read_pairs(write(tmp_path / "pairs", sample("items-only.csv").replace(b"item", header)))
+
+
+def test_an_apostrophe_stays_where_it_is_part_of_a_known_id(tmp_path):
+    path = write(tmp_path / "users", "user\n'+1\n'+2\n'tis\n")
+    assert read_users(path, known={"'+2"}) == ["+1", "'+2", "'tis"]

@@ -3,7 +3,17 @@ import pytest
 
 from sparsefed.data.ratings import load_ratings
 from sparsefed.errors import ConfigError, DataError
-from tests.support.tables import BODY, CSV, RATINGS, data_config, rating_set, write
+from tests.support.tables import (
+    BODY,
+    CSV,
+    RATINGS,
+    data_config,
+    links_in,
+    rating_set,
+    sample,
+    saved_otherwise,
+    write,
+)
 
 
 def load(folder, text, **data):
@@ -115,3 +125,32 @@ def test_ratings_below_min_rating_are_seen_and_not_liked(tmp_path, caplog):
 def test_min_rating_says_that_it_leaves_explicit_feedback_alone(tmp_path, caplog):
     assert rating_set(load(tmp_path, CSV, min_rating=4)) == RATINGS
     assert "data.min_rating has no effect" in caplog.text
+
+
+def test_a_log_of_events_adds_up_when_asked(tmp_path, caplog):
+    for content in saved_otherwise(sample("event-log.csv")):
+        summed = load(tmp_path, content, implicit=True, repeats="sum")
+        assert rating_set(summed) == {("a", "x", 5), ("a", "y", 1), ("b", "x", 3)}
+    bare = load(tmp_path, "a,x\na,x\nb,x\n", implicit=True, repeats="sum")
+    assert (rating_set(bare), caplog.text) == ({("a", "x", 2), ("b", "x", 1)}, "")
+    assert ("a", "x", 3) in rating_set(load(tmp_path, sample("event-log.csv"), implicit=True))
+    assert "data.repeats=sum" in caplog.text
+    assert links_in(tmp_path, "a,b,2\na,b,\n", repeats="sum") == {("a", "b", 3)}
+
+
+@pytest.mark.parametrize(
+    ("name", "users", "as_it_was_read"),
+    [
+        ("times-played.csv", None, "a,x\na,y\nb,x\nb,z\n"),
+        ("labels.csv", None, "a,x\na,y\nb,x\nb,z\n"),
+        ("grid.csv", None, "ann,5,4\nbob,1,2\ncy,3,3\n"),
+        ("two-columns.csv", "1 30\n2 41\n", "a,x\nb,y\n"),
+    ],
+)
+def test_a_run_that_a_release_began_is_given_what_that_read(tmp_path, name, users, as_it_was_read):
+    keys = {"implicit": True, "users": users and "users.txt"}
+    write(tmp_path / "users.txt", f"user\n{users}")
+    stored = load(tmp_path, as_it_was_read, **keys).fingerprint
+    write(tmp_path / "users.txt", str(users))
+    write(tmp_path / "ratings.csv", sample(name))
+    assert load_ratings(data_config(tmp_path, **keys), resumed=stored).fingerprint == stored

@@ -3,11 +3,13 @@
 import io
 import tarfile
 import zipfile
+from pathlib import Path
 
 from sparsefed.config.load import load_config
 from sparsefed.data.links import load_links
 from sparsefed.data.ratings import load_ratings
 
+SAMPLES = Path(__file__).parents[1] / "data" / "samples" / "files"
 RATINGS = {
     ("ann", "101", 4.5),
     ("bob", "101", 3.0),
@@ -68,3 +70,16 @@ def tarred(members, compression=""):
             info.size = len(content)
             archive.addfile(info, io.BytesIO(content))
     return buffer.getvalue()
+
+
+def sample(name):
+    return (SAMPLES / name).read_bytes()
+
+
+def saved_otherwise(content):
+    """A small text table as it is, and with other separators, encodings and line ends."""
+    text = content.decode()
+    own = "," if "," in text else " "
+    parted = [text.replace(own, other).encode() for other in (",", ";", "\t", "|", " ")]
+    windows = text.replace("\n", "\r\n")
+    return [*parted, windows.encode("utf-16"), windows.encode("utf-8-sig")]

@@ -93,6 +93,8 @@ def synth(
 def _as_text(figures: dict[str, Any]) -> str:
     hidden = {"format", "dropped"} | (set() if figures["synthetic"] else {"synthetic"})
     rows = {key: value for key, value in figures.items() if key not in hidden}
+    if "common_users" in rows:
+        rows["common_users"] = f"{rows['common_users']:,} of {rows['users']:,}"
     dropped = {f"dropped: {why}": count for why, count in figures["dropped"].items() if count}
     rows |= dropped or {"dropped": 0}
     width = max(map(len, rows))
@@ -104,6 +106,8 @@ def _as_text(figures: dict[str, Any]) -> str:
 
 
 def _as_cell(value: Any) -> str:
+    if isinstance(value, str):
+        return value
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):

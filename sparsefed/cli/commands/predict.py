@@ -1,22 +1,19 @@
 """``sparsefed predict`` and ``sparsefed recommend``."""
 
-import csv
 import logging
-import sys
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sparsefed.cli.arguments import RunArgument
-from sparsefed.errors import DataError, InputError
+from sparsefed.cli.rows import FormatOption, RowFormat, write_rows
+from sparsefed.errors import InputError
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from sparsefed.config.data import DataConfig
+    from sparsefed.model.saved import Model
 
 log = logging.getLogger(__name__)
 
@@ -36,14 +33,17 @@ def predict(
     pairs: Annotated[Path, typer.Argument(metavar="PAIRS", help="A file of users and items.")],
     columns: Columns = None,
     encoding: Encoding = None,
+    form: FormatOption = RowFormat.CSV,
 ) -> None:
-    """Predict a rating for each pair, as CSV in the input's order."""
+    """Predict a rating for each pair, in the input's order."""
     from sparsefed.data.lists import read_pairs
     from sparsefed.model.saved import load_model
 
     data = _reading(columns, encoding)
     model = load_model(run)
-    users, items = read_pairs(pairs, data.columns, data.encoding)
+    users, items = read_pairs(
+        pairs, data.columns, data.encoding, (model.users.ids, model.items.ids)
+    )
     for side, known, ids in (("user", model.users, users), ("item", model.items, items)):
         if unknown := int((known.ids.rows(ids) < 0).sum()):
             log.warning(
@@ -51,7 +51,7 @@ def predict(
                 *(unknown, len(ids), side),
             )
     predictions = model.predict(users, items).tolist()
-    _write_csv(("user", "item", "prediction"), zip(users, items, predictions, strict=True))
+    write_rows(("user", "item", "prediction"), zip(users, items, predictions, strict=True), form)
 
 
 def recommend(
@@ -79,29 +79,33 @@ def recommend(
     ] = None,
     columns: Columns = None,
     encoding: Encoding = None,
+    form: FormatOption = RowFormat.CSV,
 ) -> None:
-    """List each user's best unseen items, as CSV."""
+    """List each user's best unseen items."""
     if (user and users) or not (user or users or history):
         raise InputError("Give either --user ID or --users FILE, or a --history FILE.")
 
-    from sparsefed.data.cells import clean_id
-    from sparsefed.data.lists import read_users
+    from sparsefed.data.cells import clean_id, unescaped
+    from sparsefed.data.lists import read_items, read_users
     from sparsefed.model.saved import load_model
 
     data = _reading(columns, encoding)
     model = load_model(run)
-    ids = read_users(users, data.encoding) if users else list(map(clean_id, user or ()))
-    if history:
-        named, *rest = _read_history(history, data, model.feedback == "explicit")
-        model, ids = model.with_history(named, *rest), ids if user or users else named
+    model, ids = _with_history(model, history, data) if history else (model, [])
+    known = model.users.ids
+    if users:
+        ids = read_users(users, data.encoding, known)
+    elif user:
+        ids = [unescaped(clean_id(id_), known) for id_ in user]
     ids = list(dict.fromkeys(ids))
     if fallbacks := int(model.falls_back(ids).sum()):
         log.warning(
             "%d of %d users have no history and no known friends, and get the most popular items.",
             *(fallbacks, len(ids)),
         )
-    candidates = _read_items(items, data.encoding) if items else None
-    _write_csv(("user", "rank", "item", "score"), model.recommend(ids, n, candidates, keep_seen))
+    candidates = read_items(items, data.encoding, model.items.ids) if items else None
+    rows = model.recommend(ids, n, candidates, keep_seen)
+    write_rows(("user", "rank", "item", "score"), rows, form)
 
 
 def _reading(columns: str | None, encoding: str | None) -> "DataConfig":
@@ -111,55 +115,22 @@ def _reading(columns: str | None, encoding: str | None) -> "DataConfig":
     return load_config({}, options).data
 
 
-def _read_items(path: Path, encoding: str | None) -> list[str]:
-    from sparsefed.data.reading import roles
-    from sparsefed.data.reading.formats import read_table
-    from sparsefed.data.reading.ids import read_ids
-    from sparsefed.data.sets.locate import locate
+def _with_history(model: "Model", path: Path, data: "DataConfig") -> tuple["Model", list[str]]:
+    """The model that knows a file's history, and the users whom that file names."""
+    from sparsefed.data.lists import read_history
 
-    names = {"item": (*roles.PAIRS.names["item"], ("id", "ids", "items", "candidates"))}
-    kind = replace(roles.USERS, noun="items", names=names, ids=("item",), file_words=("item",))
-    return read_ids(read_table(locate(path), kind.given(None, encoding)), "item", encoding).texts
-
-
-def _read_history(
-    path: Path, data: "DataConfig", explicit: bool
-) -> tuple[list[str], list[str], "np.ndarray | None"]:
-    from sparsefed.data.reading import roles
-    from sparsefed.data.reading.convert import to_entries
-    from sparsefed.data.reading.formats import read_table
-    from sparsefed.data.sets.locate import locate
-
-    kind = replace(roles.PAIRS, noun="history").given(data.columns, data.encoding)
-    table = read_table(locate(path), kind)
-    rated = "rating" in table
-    rows = to_entries(table, kind)
-    if rows.lacks_id().any():
-        raise DataError(
-            f"{table.place(rows.lacks_id().argmax())}: an id is empty. Fill or delete it."
-        )
-    if explicit and not rated:
-        log.warning("%s has no ratings, so each item counts as rated highest.", path)
-    elif not explicit and rated and len(set(rows.value.tolist())) > 1:
+    known = model.users.ids, model.items.ids
+    named, items, rows = read_history(path, data.columns, data.encoding, known)
+    if model.feedback == "explicit":
+        if not rows.has_values:
+            log.warning("%s has no ratings, so each item counts as rated highest.", path)
+        return model.with_history(named, items, rows.value if rows.has_values else None), named
+    if rows.meaning == "labels":
+        liked = (rows.value > 0).tolist()
+        users, items = list(compress(named, liked)), list(compress(items, liked))
+        return model.with_history(users, items) if items else model, named
+    if len(set(rows.value.tolist())) > 1:
         log.warning(
             "%s: the model is implicit, so each row counts as a liking, whatever its number.", path
         )
-    users, items = ([ids.texts[code] for code in ids.codes] for ids in (rows.first, rows.second))
-    return users, items, rows.value if explicit and rated else None
-
-
-def _write_csv(header: Sequence[str], rows: Iterable[Sequence[str | int | float]]) -> None:
-    from sparsefed.data.cells import safe_cell
-
-    plain = csv.writer(sys.stdout, lineterminator="\n")
-    quoted = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    plain.writerow(header)
-    for row in rows:
-        cells = [safe_cell(cell) if isinstance(cell, str) else _number(cell) for cell in row]
-        # A spreadsheet may split at these, and the part after one could start a formula.
-        text = "".join(cells)
-        (quoted if "\r" in text or ";" in text or "\t" in text else plain).writerow(cells)
-
-
-def _number(value: float) -> str:
-    return str(value) if isinstance(value, int) else f"{value:.6f}"
+    return model.with_history(named, items), named

@@ -1,54 +1,83 @@
 """From a table's cells to entries."""
 
-import logging
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from sparsefed.data.entries import Entries, IdColumn
 from sparsefed.data.reading.columns import ambiguous
-from sparsefed.data.reading.friend_lists import one_row_a_link
+from sparsefed.data.reading.grid import one_row_a_cell
+from sparsefed.data.reading.id_lists import one_row_an_id
 from sparsefed.data.reading.ids import read_ids
 from sparsefed.data.reading.numbers import is_number, read_numbers
-from sparsefed.data.reading.roles import Kind, meaning_of, plain_name
+from sparsefed.data.reading.roles import Kind, meaning_of, names_a_total
 from sparsefed.data.reading.table import Table
 from sparsefed.data.reading.times import read_times
+from sparsefed.errors import DataError
 
-log = logging.getLogger(__name__)
-
-_TOTAL_WORDS = {"total", "totals", "grandtotal", "sum", "average"}
 _MOST_STARS = 10
 _MOST_STAR_VALUES = 2 * _MOST_STARS + 1
 _MOST_POINTS = 100
 
 
-def to_entries(table: Table, kind: Kind) -> Entries:
-    """Without a column of values, every value is 1."""
-    if "friend" in table:
-        table = one_row_a_link(table, kind)
-    first, second = (read_ids(table, role, kind.encoding) for role in kind.ids)
-    has_values = kind.value is not None and kind.value in table
-    value = read_numbers(table, str(kind.value)) if has_values else np.ones(len(table))
-    times = cache(lambda: read_times(table)) if "time" in table else None
-    entries = Entries(
-        table.name, first, second, value, times, meaning_of(table.labels.get("rating", ""))
+def to_entries(tables: Iterable[Table], kind: Kind) -> Entries:
+    """The rows of one or more files as one. Without a column of values, every value is 1."""
+    parts: list[tuple[Table, Entries]] = []
+    for table in tables:
+        table = one_row_a_cell(table, kind) if table.grid else one_row_an_id(table, kind)
+        parts.append((table, _entries(table, kind)))
+    parts = [part for part in parts if len(part[0])] or parts[:1]
+    first, entries = parts[0]
+    for table, _ in parts[1:]:
+        _check_alike(first, table, kind)
+    if len(parts) > 1:
+        entries = Entries.joined([part for _, part in parts])
+    if "time" in first:
+        timed = [table for table, _ in parts]
+        entries = replace(entries, times=cache(lambda: read_times(Table.joined(timed, "time"))))
+    return entries
+
+
+def _check_alike(first: Table, other: Table, kind: Kind) -> None:
+    """A stray file in a folder, or a part without the header, must not be read another way."""
+    are_alike = all(
+        (role in first.positions) == (role in other.positions) for role in (kind.value, "time")
     )
+    if (first.guessed or other.guessed) and first.positions != other.positions:
+        are_alike = False
+    if (first.guessed or other.guessed) and first.labels and other.labels:
+        are_alike &= first.labels == other.labels
+    if not are_alike:
+        raise DataError(
+            f"{other.name} has other columns than {first.name}, so they cannot be read as one. "
+            f"Give all the same header, or name only the {kind.noun}, with a pattern such as "
+            f"part-*.csv.{other.preview}"
+        )
+
+
+def _entries(table: Table, kind: Kind) -> Entries:
+    first, second = (read_ids(table, role, kind.encoding) for role in kind.ids)
+    role, meaning = str(kind.value), meaning_of(table.labels.get("rating", ""))
+    has_values = role in table
+    value = read_numbers(table, role, meaning == "labels") if has_values else np.ones(len(table))
+    entries = Entries(table.name, first, second, value, None, meaning, has_values)
     if _ends_in_total(entries, has_values):
-        log.warning("%s is a row of totals, and was skipped.", table.place(len(entries) - 1))
         entries = entries[np.arange(len(entries) - 1)]
+        table.skip_totals()
     if table.guessed and kind.value_required and _stars_among_ids(entries):
         cause = "its third column looks like ids, and an earlier one like ratings"
         raise ambiguous(table.name, cause, table.preview, kind)
+    if kind.columns_key is None and (empty := entries.lacks_id()).any():
+        raise DataError(f"{table.place(empty.argmax())}: an id is empty. Fill or delete it.")
     return entries
 
 
 def _ends_in_total(entries: Entries, has_values: bool) -> bool:
     if len(entries) < 2 or (code := entries.first.codes[-1]) < 0:
         return False
-    if (
-        plain_name(entries.first.texts[code]) not in _TOTAL_WORDS
-        or code in entries.first.codes[:-1]
-    ):
+    if not names_a_total(entries.first.texts[code]) or code in entries.first.codes[:-1]:
         return False
     above = entries.value[:-1][np.isfinite(entries.value[:-1])]
     if entries.second.codes[-1] < 0:

@@ -1,11 +1,12 @@
 """Telling a file's format by its content, and handing it to the right reader."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
 
 from sparsefed.config.yaml_text import unicode_encoding
+from sparsefed.data.limits import explaining_lack_of_memory
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.streams import Opened, open_source
 from sparsefed.data.reading.table import Table
@@ -44,7 +45,10 @@ _NOT_READ = {
     rb"SQLite format|%PDF-|\{\\rtf": "not a table. Export the rows as CSV",
     rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML, as a failed download leaves. Get the "
     "data again, as CSV",
-    rb"(strict +)?(di)?graph\b[^\n,;]*\{": "a Graphviz file. Save the links as GraphML or CSV",
+    rb"nodedef>|\*[Nn]ode data|(?i:dl\s+(n ?=|format))|LEDA\.GRAPH|(c .*\n)*p (edge|max) \d": "a "
+    "GDF, VNA, DL, LEDA or DIMACS graph. Save the links as GraphML or CSV",
+    rb"(/\*.*\*/\s*)?(strict +)?(di)?graph\b[^\n,;]*\{": "a Graphviz file. Save the links as "
+    "GraphML or CSV",
     rb"version https://git-lfs": "a Git LFS pointer. Run git lfs pull",
     rb"\s*(\[\s*[\[{]|\{\s*\n)": "one JSON document. Save it as JSON lines or CSV",
 }
@@ -53,8 +57,20 @@ _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1e]")
 _MOST_CONTROL_SHARE = 0.02  # random bytes have 0.09
 
 
-def read_table(source: Source, kind: Kind) -> Table:
-    """The wanted columns of a file in any format."""
+def read_tables(sources: Sequence[Source], kind: Kind) -> Iterator[Table]:
+    """The wanted columns of each file, in any format. Exporters leave empty parts: these go."""
+    filled = [source for source in sources if not _is_empty(source)]
+    for source in filled or sources[:1]:
+        with explaining_lack_of_memory(str(source.path)):
+            table = _read_table(source, kind)
+        yield table
+
+
+def _is_empty(source: Source) -> bool:
+    return source.path.is_file() and not source.path.stat().st_size
+
+
+def _read_table(source: Source, kind: Kind) -> Table:
     with open_source(source, kind) as opened:
         head = opened.head()
         if opened.zipped:
@@ -94,6 +110,18 @@ def _read_text(opened: Opened, kind: Kind) -> Table:
         return read_pajek(name, blocks, kind)
     if "friend" in kind.ids and (pattern := edge_pattern(first)):
         return read_edge_list(name, blocks, pattern, kind)
+    if "friend" in kind.ids and kind.format == "auto" and _is_lgl(first[: 2**16]):
+        raise DataError(
+            f"{name} looks like an LGL graph. Save the links as GraphML or NCOL, or set "
+            "data.link_format=table if the lines with # are comments."
+        )
     if holds_adjacency(name, first, kind):
         return read_adjacency(name, first, blocks, kind)
     return read_delimited(name, first, more, kind)
+
+
+def _is_lgl(start: bytes) -> bool:
+    """In igraph's LGL, ``# ann`` is no comment: below it stand her friends, and any weights."""
+    users = set(re.findall(rb"(?m)^# (\S+)$", start))
+    friends = set(re.findall(rb"(?m)^([^#\s,;]+)(?: [-+.\de]+)?$", start))
+    return bool(re.match(rb"# \S+\n[^#]", start) and users & friends)

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sparsefed.data.reading import roles
-from sparsefed.data.reading.columns import Columns
+from sparsefed.data.reading.columns import Columns, counts_rows
+from sparsefed.data.reading.grid import is_grid
 from sparsefed.data.reading.numbers import is_missing, is_number
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.table import Row, Table, shown
@@ -34,6 +35,7 @@ def find_layout(table: Table, sample: Sequence[Row], kind: Kind, spaced: bool = 
     if all(row.comment for row in sample):
         raise DataError(f"{table.name} is empty: it has no {kind.noun}. Export it again.")
     header, line, body = _find_start(table.name, sample, kind, spaced)
+    table.is_sheet = True
     width = len(header) if header else usual_width(body)
     positions = Columns(table, header, body, width, kind).positions
     optional = None if kind.value_required else positions.get(str(kind.value))
@@ -42,8 +44,14 @@ def find_layout(table: Table, sample: Sequence[Row], kind: Kind, spaced: bool = 
         for at in range(width)
         if at != optional and 2 * sum(any(row.cells[at : at + 1]) for row in body) > len(body)
     ]
-    least = 1 + max(usually_filled + [positions[role] for role in kind.required])
+    least = 1 + max(usually_filled + [positions.get(role, 0) for role in kind.required])
     return Layout(header, line, width, least, positions)
+
+
+def _lacks_corner(rows: Sequence[Row]) -> bool:
+    """Whether R's ``write.table`` has numbered the rows, in a column that the header leaves out."""
+    is_short = len(rows[0].cells) + 1 == usual_width(rows[1:]) > 2
+    return is_short and all(row.quoted for row in rows) and counts_rows(rows[1:])
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -56,23 +64,43 @@ def _find_start(
 ) -> tuple[list[str] | None, int, Sequence[Row]]:
     """The header, the first line that may hold data, and the rows from there."""
     rows = [row for row in sample if not row.comment]
+    if _lacks_corner(rows):
+        return ["", *rows[0].cells], rows[0].line + 1, rows[1:]
     at = find_named_header(rows, kind)
     if at is not None:
         if at:
             log.info("%s: skipped the %d rows above the header.", name, at)
         return rows[at].cells, rows[at].line + 1, rows[at + 1 :]
     at = _count_titles(rows, kind, spaced)
+    _refuse_single_column(name, rows[: at + 1], kind)
     for title in rows[:at]:
         log.warning("%s, line %d was skipped as a title: %s", name, title.line, _shown(title))
     rows = rows[at:]
-    if _is_numbered_header(rows) or _is_unknown_header(rows, kind):
+    first = rows[0].cells
+    if (
+        is_grid(first, rows[1:], kind)
+        or _is_numbered_header(rows)
+        or _is_unknown_header(rows, kind)
+    ):
         return rows[0].cells, rows[0].line + 1, rows[1:]
-    if _names_roles(rows[0].cells, kind) or rows[0].cells[:3] == ["0", "1", "2"]:
+    if _names_roles(first, kind) or first[:3] == ["0", "1", "2"]:
         log.warning(
             "%s, line %d (%s) was read as data. If it is a header, name the columns %s.",
             *(name, rows[0].line, _shown(rows[0]), ", ".join(kind.names)),
         )
     return _commented_header(sample, rows, kind, spaced), rows[0].line, rows
+
+
+def _refuse_single_column(name: str, top: Sequence[Row], kind: Kind) -> None:
+    """Under the header ``item``, the row ``Green Mug`` is one id, and no user and item."""
+    for row in () if kind.is_list or kind.as_released else top:
+        whole = " ".join(row.cells)
+        for role in kind.ids:
+            if roles.columns_named(role, [whole], kind) and not roles.names_many(whole):
+                raise DataError(
+                    f"{name} has only the column '{shown(whole.strip())}'. Give it the columns "
+                    f"{', '.join(kind.required)}."
+                )
 
 
 def find_named_header(rows: Sequence[Row], kind: Kind) -> int | None:
@@ -83,7 +111,7 @@ def find_named_header(rows: Sequence[Row], kind: Kind) -> int | None:
         body = [other for other in rows[at + 1 :] if other.cells != row.cells]
         known_below = len(_known(body[0].cells, kind)) if body else 0
         outdone = known_below > len(_known(row.cells, kind))
-        if outdone and not _is_data(body[0], body[1:], kind):
+        if outdone and not _names_plainly(row, kind) and not _is_data(body[0], body[1:], kind):
             continue  # a title made of the same words as the header below it
         fits = not body or abs(usual_width(body) - len(row.cells)) <= 1
         if (fits or _all_known(row.cells, kind)) and not _is_data(row, [*rows[:at], *body], kind):
@@ -113,7 +141,7 @@ def _names_roles(cells: list[str], kind: Kind) -> bool:
 
 def _all_known(cells: list[str], kind: Kind) -> bool:
     known = _known(cells, kind)
-    return all(at in known or not c.strip() or roles.names_a_time(c) for at, c in enumerate(cells))
+    return all(at in known or not c.strip() or roles.mentions_time(c) for at, c in enumerate(cells))
 
 
 def _ids(body: Sequence[Row]) -> set[str]:
@@ -125,9 +153,15 @@ def _shape(cell: str) -> str:
     return re.sub(r"\d+|(?<=[_-])[a-zA-Z]$", lambda m: "0" if m[0].isdigit() else "a", cell.strip())
 
 
+def _names_plainly(row: Row, kind: Kind) -> bool:
+    """Whether a row has the roles' own names, as the header of our output has."""
+    both = ("user", "item") if kind.is_list else kind.ids
+    return set(both) <= set(map(roles.plain_name, row.cells))
+
+
 def _is_data(row: Row, body: Sequence[Row], kind: Kind) -> bool:
     """Whether cells that could be names, such as ``user1,user2``, are ids like those below."""
-    if len(kind.ids) > 1 and set(kind.ids) <= set(map(roles.plain_name, row.cells)):
+    if _names_plainly(row, kind):
         return False
     shapes = set(map(_shape, _ids(body)))
     return all(_shape(row.cells[at]) in shapes for at in _known(row.cells, kind))
@@ -138,7 +172,7 @@ def _resembles_ids(row: Row, body: Sequence[Row]) -> bool:
 
 
 def _has_data_above(above: Sequence[Row], header: Row, body: Sequence[Row], kind: Kind) -> bool:
-    if above and kind.value is None and len(header.cells) == 1:
+    if above and kind.is_list and len(header.cells) == 1:
         # In a list of names, `member` may be one of them.
         return header.line == above[-1].line + 1 and not _numeric_ids(body, kind)
     return any(len(row.cells) == len(header.cells) and _resembles_ids(row, body) for row in above)
@@ -151,7 +185,7 @@ def _numeric_ids(body: Sequence[Row], kind: Kind) -> bool:
 
 def _count_titles(rows: Sequence[Row], kind: Kind, spaced: bool) -> int:
     """How many rows stand above a table that has no known header."""
-    width, titles = 1 if kind.value is None else usual_width(rows), 0
+    width, titles = 1 if kind.is_list else usual_width(rows), 0
     for at, row in enumerate(rows[: min(_MAX_ROWS_ABOVE, len(rows) - 1)]):
         below = rows[at + 1 :]
         is_last = len(below) == 1
@@ -178,9 +212,11 @@ def _count_titles(rows: Sequence[Row], kind: Kind, spaced: bool) -> int:
 
 
 def _is_numbered_header(rows: Sequence[Row]) -> bool:
-    """Whether the first row is the ``0,1,2`` that pandas writes for columns without names."""
+    """Whether the first row is pandas' ``0,1,2`` or R's ``V1,V2``, for columns without names."""
     indexed, body = roles.is_index_name(rows[0].cells[0]), rows[1:]
     cells = _filled(rows[0].cells[indexed:])
+    if rows[0].quoted and cells[:2] in (["V1", "V2"], ["X1", "X2"]):
+        return not _resembles_ids(Row(0, cells), body)
     if indexed:  # as data, it would be a row without a user
         return bool(body) and cells[:2] == ["0", "1"]
     if cells != [str(at) for at in range(len(cells))]:
@@ -201,6 +237,8 @@ def _is_unknown_header(rows: Sequence[Row], kind: Kind) -> bool:
         return False
     if any(is_number(cell) or is_missing(cell) for cell in cells):
         return False
+    if roles.is_index_name(first.cells[0]) and len(cells) > 1 and counts_rows(body):
+        return True
     if len(kind.ids) > 1 and _known(first.cells, kind) and not _is_data(first, body, kind):
         return True
     for at in range(len(kind.ids), len(first.cells)):

@@ -47,11 +47,9 @@ def read_ids(table: Table, role: str, encoding: str | None) -> IdColumn:
     ):
         return IdColumn(codes, distinct.cast(pa.string()).to_pylist())  # nothing to clean or doubt
     texts = _Texts(table, role, codes).of(distinct, encoding)
-    code_of = {"": -1}
-    recode = [code_of.setdefault(text, len(code_of) - 1) for text in texts]
-    del code_of[""]
-    _warn_of_lookalikes(table.name, role, list(code_of))
-    return IdColumn(np.array([*recode, -1], dtype=np.int32)[codes], list(code_of))
+    ids = IdColumn.joined([IdColumn(codes, texts)])
+    _warn_of_lookalikes(table.name, role, ids.texts)
+    return ids
 
 
 def _are_digits(cells: pa.Array) -> bool:
@@ -139,8 +137,8 @@ def _warn_of_lookalikes(name: str, role: str, texts: list[str]) -> None:
         one, other = (shown(texts[at]) for at in np.flatnonzero(codes == alike[0])[:2])
         log.warning(
             "%s: '%s' and '%s' are different %ss, since ids are compared as text, letter case "
-            "included. If they are one, correct the file.",
-            *(name, one, other, role),
+            "included. If they are one, correct the file%s.",
+            *(name, one, other, role, ", or for addresses set data.user_ids=email" * ("@" in one)),
         )
     elif texts and pc.all(pc.match_substring_regex(ids, r"^\d+\.0$")).as_py():
         log.warning(

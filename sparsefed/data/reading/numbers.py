@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparsefed.data.cells import clean_id
-from sparsefed.data.reading.table import Table, shown, to_numpy
+from sparsefed.data.reading.table import Row, Table, mostly, shown, to_numpy
 from sparsefed.errors import DataError
 
 _MISSING = re.compile(
@@ -18,6 +19,7 @@ _PLAIN = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", re
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?", re.ASCII)
 # 1,234 and 1.234 are each about one in some countries and over a thousand in others.
 _TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 def _normal(text: str) -> str:
@@ -33,8 +35,25 @@ def is_number(text: str) -> bool:
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
-def read_numbers(table: Table, role: str) -> np.ndarray:
-    """A column as float64."""
+def filled_cells(rows: Sequence[Row], at: int) -> list[str]:
+    """The cells of a column that hold a value."""
+    cells = (row.cells[at] for row in rows if at < len(row.cells))
+    return [cell for cell in cells if not is_missing(cell)]
+
+
+def is_text(cells: Sequence[str]) -> bool:
+    return mostly(not is_number(cell) for cell in cells)
+
+
+def is_label(text: str) -> bool:
+    """Whether a cell says yes or no, as a word or as 1, 0 or -1."""
+    return _normal(text) in _TRUTH or bool(
+        re.fullmatch(r"-?[01]([.,]0*)?(e[-+]?0+)?", _normal(text))
+    )
+
+
+def read_numbers(table: Table, role: str, labels: bool = False) -> np.ndarray:
+    """A column as float64. Of ``labels``, true and yes are 1, and false and no are 0."""
     column = table.pop(role)
     refusal = f"{table.name}: the {role}s are {column.type}, not numbers."
     if pa.types.is_temporal(column.type):
@@ -47,7 +66,7 @@ def read_numbers(table: Table, role: str) -> np.ndarray:
     values = np.empty(len(texts))
     for code, text in enumerate(texts):
         try:
-            values[code] = _parse(text, marks)
+            values[code] = _TRUTH[text] if labels and text in _TRUTH else _parse(text, marks)
         except ValueError as error:
             place = table.place(np.argmax(codes == code))
             raise DataError(f"{place}: the {role} '{shown(text)}' {error}") from None

@@ -52,7 +52,18 @@ _WHEN = _ranks(
     "updated updatedat dateupdated",
     "created createdat creationdate dateadded since",
 )
-_TIME = re.compile(r"time|date|^ts$|^year$|^created|^updated|^since$")
+_MENTIONS_TIME = re.compile(r"time|date|^ts$|^year$|^created|^updated|^since$")
+_ENDS_IN_TIME = re.compile(r"(?:^|[^a-z])(?:time|date|datetime|timestamp)$|^(?:created|updated)")
+# How much a user did with an item, and whether they liked it. Implicit feedback reads these too.
+_DEED = "(?:play|watch|view|listen|read|dwell|click|visit|purchase|order|event)"
+_AMOUNT = re.compile(
+    rf"times(?!tamp)\w*|\w*(?<!some)times|{_DEED}(?:s|count|time\w*)|(?:n|num|numberof|total){_DEED}s"
+    r"|(?:time|hours|minutes|seconds|ms)(?:spent|played|watched|listened|onpage)|quantity|qty"
+)
+_LABEL = re.compile(
+    r"label|target|y|(?:is|has)?(?:liked?|click(?:ed)?|purchased?|bought|watched|converted|positive)"
+)
+_MANY_ITEMS = ("items", "itemids", "itemlist", "products", "productids", "movies", "basket")
 
 
 @dataclass(frozen=True)
@@ -69,18 +80,48 @@ class Kind:
     columns: Mapping[str, int | str] = field(default_factory=dict)
     time: int | str | bool = False  # where the times are; True looks for them
     encoding: str | None = None
-    format: str = "auto"  # data.link_format
+    format: str = "auto"  # data.rating_format or data.link_format
+    ignores_value: bool = False
+    # Read as the first two releases did, for a run that they began: see ``load_ratings``.
+    as_released: bool = False
 
     def given(self, columns: Mapping[str, int | str | None] | None, encoding: str | None) -> "Kind":
         places = {role: at for role, at in (columns or {}).items() if at is not None}
-        time = places.pop("time", self.time and "time" not in (columns or {}))
-        return replace(self, columns=places, time=time, encoding=encoding)
+        unwanted = set(columns or {}) - set(places)
+        time = places.pop("time", self.time and "time" not in unwanted)
+        ignores_value = self.value in unwanted and not self.value_required
+        return replace(
+            self, columns=places, time=time, encoding=encoding, ignores_value=ignores_value
+        )
+
+    @property
+    def is_list(self) -> bool:
+        """Whether a row is a single id."""
+        return len(self.ids) == 1
+
+    @property
+    def listed(self) -> str | None:
+        """The role of which one row may hold several ids: a user's friends, or its liked items."""
+        if "friend" in self.ids:
+            return "friend"
+        takes_lists = self.value and not self.value_required and not self.as_released
+        return "item" if takes_lists else None
+
+    @property
+    def format_key(self) -> str:
+        return "data.link_format" if "friend" in self.ids else "data.rating_format"
 
     @property
     def other_format(self) -> str:
         """The end of a refusal of rows that do not fit a table."""
-        advice = " If a row is a user and all its friends, set data.link_format=adjacency."
-        return advice if "friend" in self.ids and self.format == "auto" else ""
+        if self.format != "auto" or self.columns_key is None:
+            return ""
+        role, key = self.ids[1], self.format_key
+        implicit = " and model.feedback=implicit" if self.value_required else ""
+        return (
+            f" If a row is a user and all its {role}s, set {key}=adjacency{implicit}; if each "
+            f"{role} has a column, {key}=grid."
+        )
 
     @property
     def required(self) -> tuple[str, ...]:
@@ -124,6 +165,13 @@ USERS = Kind(
     file_words=("user", "member"),
     columns_key=None,
 )
+ITEMS = replace(
+    USERS,
+    noun="items",
+    names={"item": (*_ITEM, ("id", "ids", "items", "candidates"))},
+    ids=("item",),
+    file_words=("item",),
+)
 
 
 def plain_name(name: str) -> str:
@@ -142,12 +190,16 @@ def columns_named(role: str, header: list[str], kind: Kind) -> list[int]:
     for rank in _WHEN if role == "time" else kind.names[role]:
         if found := [at for at, n in enumerate(plain) if n in rank or n.removesuffix("id") in rank]:
             return found
+    if role == "item" == kind.listed:
+        return [at for at, name in enumerate(plain) if name in _MANY_ITEMS]
     return []
 
 
 def meaning_of(name: str) -> str | None:
     """What the name of a column of ratings says that they are."""
-    if plain_name(name) in _RATING[-1]:
+    if _LABEL.fullmatch(plain_name(name)):
+        return "labels"
+    if plain_name(name) in _RATING[-1] or _AMOUNT.fullmatch(plain_name(name)):
         return "counts"
     return "stars" if any(plain_name(name) in rank for rank in _RATING) else None
 
@@ -157,10 +209,23 @@ def is_index_name(name: str) -> bool:
     return name.strip() in ("", "Unnamed: 0")
 
 
+def names_a_total(cell: str) -> bool:
+    return plain_name(cell) in ("total", "totals", "grandtotal", "sum", "average")
+
+
 def names_many(name: str) -> bool:
-    """Whether a column's name says that a cell holds several friends."""
-    return plain_name(name) in _FRIEND[-1]
+    """Whether a column's name says that a cell holds several friends or items."""
+    return plain_name(name) in (*_FRIEND[-1], *_MANY_ITEMS)
+
+
+def mentions_time(name: str) -> bool:
+    """Whether a column could hold times. So could `times_played` and `candidate`."""
+    return bool(_MENTIONS_TIME.search(plain_name(name)))
 
 
 def names_a_time(name: str) -> bool:
-    return bool(_TIME.search(plain_name(name)))
+    """Whether a column's name alone shows that it holds times."""
+    plain = plain_name(name)
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.strip()).lower()
+    is_known = plain == "year" or any(plain in rank for rank in _WHEN)
+    return is_known or bool(_ENDS_IN_TIME.search(words) and not _AMOUNT.fullmatch(plain))

@@ -26,6 +26,9 @@ _HEAD_BYTES = 4096
 _MAX_LAYERS = 4  # a compressed file in a compressed tar archive has three
 _MAX_MEMBERS = 10_000
 _BAR_FROM_BYTES = 16 * 2**20
+# Content that has grown more than tables do is measured to its end before any more is parsed.
+_USUAL_RATIO = 30
+_MEASURED_FROM_BYTES = 8 * 2**20
 _DECOMPRESSORS: tuple[tuple[bytes, Callable[..., Any]], ...] = (
     (rb"\x1f\x8b\x08", gzip.open),
     (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
@@ -43,10 +46,11 @@ class Opened:
     stream: IO[bytes]
     source: Source | None  # None once the member that it names has been found
     allowance: int  # the most bytes that the content may have
-    on_read: Callable[[], None]
+    on_read: Callable[[], int]  # shows the progress, and returns the position in the file
     decompressors: list[IO[bytes]] = field(default_factory=list)
     packed: bool = False
     zipped: str | None = None  # "xlsx" or "npz", which are zip archives that are not entered
+    measured: bool = False
 
     def head(self) -> bytes:
         head = self.stream.read(_HEAD_BYTES)
@@ -55,9 +59,18 @@ class Opened:
 
     def read(self, size: int) -> bytes:
         content = self.stream.read(size)
-        self.check_size(self.stream.tell())
-        self.on_read()
+        position = self.stream.tell()
+        self.check_size(position)
+        is_unusual = position > max(_USUAL_RATIO * self.on_read(), _MEASURED_FROM_BYTES)
+        if is_unusual and not self.measured:
+            self.measured = True
+            self.skip_to_end()
+            self.stream.seek(position)
         return content
+
+    def skip_to_end(self) -> None:
+        while self.read(2**20):
+            pass
 
     def seekable(self) -> IO[bytes]:
         """The content, in a form where jumping about is cheap."""
@@ -73,7 +86,7 @@ class Opened:
         """Libraries raise errors of many types on a damaged file."""
         try:
             yield
-        except DataError:
+        except (DataError, MemoryError):
             raise
         except Exception as error:
             raise DataError(
@@ -104,9 +117,8 @@ def open_source(source: Source, kind: Kind) -> Iterator[Opened]:
                 raise DataError(f"{name} has more than {_MAX_LAYERS} layers of packing. Unpack it.")
             yield opened
             for decompressor in reversed(opened.decompressors):
-                opened.stream = decompressor
-                while opened.read(2**20):  # the checksum comes at the very end
-                    pass
+                opened.stream, opened.measured = decompressor, True
+                opened.skip_to_end()  # where the checksum is
     except (*_DAMAGE, OSError) as error:
         if isinstance(error, OSError) and error.strerror:
             raise DataError(f"Cannot read {name}: {error.strerror}.") from None
@@ -131,11 +143,11 @@ def _open_file(source: Source, stack: ExitStack) -> Opened:
         advance = stack.enter_context(progress.bar(f"Reading {source.path.name}", size))
     done = 0
 
-    def on_read() -> None:
+    def on_read() -> int:
         nonlocal done
         if advance:
             advance(file.tell() - done)
-            done = file.tell()
+        return (done := file.tell())
 
     allowance = max(size * limits.MAX_UNPACK_RATIO, limits.UNPACK_ALLOWANCE_BYTES)
     allowance = min(allowance, limits.MAX_UNPACKED_BYTES)

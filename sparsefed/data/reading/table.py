@@ -1,11 +1,16 @@
 """What every reader returns: the wanted columns, and where each row came from."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+
+from sparsefed.data import limits
+
+log = logging.getLogger(__name__)
 
 SAMPLE_ROWS = 200  # from which a layout is told
 _PREVIEW_ROWS = 4
@@ -18,6 +23,7 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     comment: bool = False
+    quoted: bool = False  # its first cell is in quotes
 
 
 @dataclass
@@ -28,8 +34,12 @@ class Table:
     unit: str = "line"
     guessed: bool = False  # the roles come from the columns' order alone
     preview: str = ""
+    is_sheet: bool = False  # a text table or a workbook, whose ids may be escaped by ``safe_cell``
     labels: dict[str, str] = field(default_factory=dict)  # the header's name for each role
+    positions: dict[str, int] = field(default_factory=dict)
+    grid: Sequence[str | bytes] = ()  # the header, where each item or friend has a column
     _chunks: dict[str, list[pa.Array]] = field(default_factory=dict)
+    _parts: Sequence["Table"] = ()
     _lines: list[Sequence[int] | np.ndarray] = field(default_factory=list)
 
     def append(
@@ -38,6 +48,7 @@ class Table:
         for role, cells in columns.items():
             self._chunks.setdefault(role, []).extend(getattr(cells, "chunks", [cells]))
         self._lines.append(lines)
+        limits.check_memory(len(self))
 
     def __len__(self) -> int:
         return sum(map(len, self._lines))
@@ -58,17 +69,42 @@ class Table:
         self._chunks.pop(role, None)
         return column
 
+    def skip_totals(self) -> None:
+        """Drop the last row, and say why."""
+        log.warning("%s is a row of totals, and was skipped.", self.place(len(self) - 1))
+        kept = {role: self.pop(role)[:-1] for role in list(self._chunks)}
+        lines, self._lines = self._all_lines()[:-1], []
+        self.append(kept, lines)
+
+    def _all_lines(self) -> np.ndarray:
+        return np.concatenate([np.empty(0), *self._lines]).astype(np.int64)
+
     def repeated(self, rows: pa.Array, **columns: pa.Array) -> "Table":
         """A table of these rows, in which ``columns`` take the place of its own."""
         table = replace(self, _chunks={}, _lines=[])
         kept = {role: self.column(role).take(rows) for role in self._chunks if role not in columns}
-        lines = np.concatenate([np.empty(0), *self._lines]).astype(np.int64)
-        table.append(kept | columns, lines[to_numpy(rows)])
+        table.append(kept | columns, self._all_lines()[to_numpy(rows)])
         return table
+
+    @classmethod
+    def joined(cls, tables: Sequence["Table"], role: str) -> "Table":
+        """One column of several files, as text if their types differ."""
+        columns = [table.column(role) for table in tables]
+        if len({column.type for column in columns}) > 1:
+            columns = [c if c.type == pa.binary() else c.cast(pa.string()) for c in columns]
+            columns = [column.cast(pa.binary()) for column in columns]
+        whole = cls(tables[0].name, _parts=tables)
+        for column in columns:
+            whole.append({role: column}, range(len(column)))
+        return whole
 
     def place(self, row: int | np.integer) -> str:
         """The file and line of a row, for a message."""
         row = int(row)
+        for part in self._parts:
+            if row < len(part):
+                return part.place(row)
+            row -= len(part)
         for lines in self._lines:
             if row < len(lines):
                 return f"{self.name}, {self.unit} {lines[row]}"
@@ -86,6 +122,12 @@ def to_numpy(numbers: pa.Array | pa.ChunkedArray, null: float = np.nan) -> np.nd
     return np.concatenate([np.from_dlpack(chunk) for chunk in chunks if len(chunk)])
 
 
+def as_text(cell: object) -> str:
+    """A cell of any type, roughly as text, to tell what it holds."""
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell or "")
+    return text.strip(" ")
+
+
 def shown(text: str, width: int = 60) -> str:
     """Text from a file, made short and harmless to a terminal."""
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[: width + 1])
@@ -95,3 +137,8 @@ def shown(text: str, width: int = 60) -> str:
 def preview(rows: Sequence[Row]) -> str:
     lines = (shown(" | ".join(row.cells), _PREVIEW_WIDTH) for row in rows[:_PREVIEW_ROWS])
     return "\nIts first rows:" + "".join(f"\n  {line}" for line in lines)
+
+
+def mostly(flags: Iterable[object]) -> bool:
+    """Whether more than half are true."""
+    return sum(1 if flag else -1 for flag in flags) > 0

@@ -1,7 +1,9 @@
 """Finding the file that a config names, in whichever packed or unpacked form it is there."""
 
 import difflib
+import glob
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +14,8 @@ from sparsefed.data.sets.demo import DEMO_DIR
 from sparsefed.errors import ConfigError, DataError
 
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2")
+# Notes, and what exporters leave beside their files, such as Spark's _SUCCESS.
+_BOOKKEEPING = re.compile(r"([._]|~\$).*|(readme|licen[cs]e)(\.\w+)?|.*\.(md|pdf|html)", re.I)
 
 
 class MissingFileError(DataError):
@@ -27,8 +31,8 @@ class Source:
     member_required: bool = False  # False where the names are only a hint
 
 
-def locate_key(data: DataConfig, key: str) -> Source:
-    """The file under ``data.<key>``."""
+def locate_key(data: DataConfig, key: str) -> list[Source]:
+    """The files under ``data.<key>``."""
     name = getattr(data, key)
     if name is None:
         raise ConfigError(f"data.{key} is not set. Give the name of the {key} file.")
@@ -36,17 +40,38 @@ def locate_key(data: DataConfig, key: str) -> Source:
     return locate(folder / os.path.expanduser(name), f"Check data.dir and data.{key}.")
 
 
-def locate(path: Path, advice: str = "Check the path.") -> Source:
-    """The file itself, else a member (``set.zip/ratings.csv``), else a packed or unpacked copy."""
+def locate(path: Path, advice: str = "Check the path.") -> list[Source]:
+    """The file itself, else a member (``set.zip/ratings.csv``), else a packed or unpacked copy,
+    else the files of a folder or a pattern, in sorted order."""
     try:
-        source = next(_candidates(path), None)
+        if source := next(_candidates(path), None):
+            return [source]
+        files = sorted({file for match in _matches(path) for file in _data_files(match)})
     except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. {advice}") from None
-    if source is not None:
-        return source
+        raise DataError(
+            f"Cannot read {error.filename or path}: {error.strerror}. {advice}"
+        ) from None
+    if files:
+        return [Source(file, (unpacked_name(file.name),)) for file in files]
     if path.is_dir():
-        raise DataError(f"{path} is a folder, not a file. {advice}")
+        raise DataError(f"{path} is a folder without data files. {advice}")
     raise MissingFileError(f"There is no file {path.absolute()}. {advice}{_hint(path)}")
+
+
+def _matches(path: Path) -> list[Path]:
+    """What fits a pattern. A folder that exists is never one, whatever signs its name has."""
+    root = next(folder for folder in (path, *path.parents) if folder.is_dir())
+    if root == path:
+        return [path]
+    names = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)
+    return [root / name for name in names if not any(map(_BOOKKEEPING.fullmatch, Path(name).parts))]
+
+
+def _data_files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    inside = (entry for entry in path.iterdir() if not _BOOKKEEPING.fullmatch(entry.name))
+    return [file for entry in inside for file in _data_files(entry)]
 
 
 def _candidates(path: Path) -> Iterator[Source]:

@@ -93,7 +93,7 @@ def _fetch_file(public: PublicSet, file: PublicFile, folder: Path, mirror: str |
 
 def _check(folder: Path, file: PublicFile, kind: Kind) -> None:
     """Find the file as training will, and compare what it unpacks to with the published data."""
-    source = locate(folder / file.names[0])
+    source = locate(folder / file.names[0])[0]
     if file.sha256:
         digest = hashlib.sha256()
         with open_source(source, kind) as opened:

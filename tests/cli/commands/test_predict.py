@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 import os
 import subprocess
 import sys
@@ -112,3 +113,17 @@ def test_lists_for_the_users_of_a_history(run, tmp_path):
     assert "rated highest" in command("recommend", run, "--history", history).stderr
     history.write_text("user,item\nann,i1\n,i2\n")
     assert "line 3" in command("recommend", run, "--history", history).stderr
+
+
+@pytest.mark.parametrize("form", ["csv", "jsonl"])
+def test_what_recommend_prints_is_the_same_user_to_predict(run, tmp_path, form):
+    lists = command(
+        "recommend", run, "--user", "'=1+1", "--keep-seen", "-n", ITEMS, "--format", form
+    )
+    (tmp_path / "lists").write_text(lists.stdout)
+    ran = command("predict", run, tmp_path / "lists", "--format", "jsonl")
+    answers = pd.DataFrame(map(json.loads, ran.stdout.splitlines()))
+    assert (set(answers.user), lists.stderr + ran.stderr) == ({"=1+1"}, "")
+    expected = load_model(run).predict(answers.user, answers.item)
+    assert "@SUM(A1)" in set(answers.item)
+    assert list(answers.prediction) == pytest.approx(expected, abs=1e-6)

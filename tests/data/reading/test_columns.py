@@ -1,7 +1,7 @@
 import pytest
 
 from sparsefed.errors import DataError
-from tests.support.tables import BODY, RATINGS, links_in, ratings_in
+from tests.support.tables import BODY, RATINGS, links_in, ratings_in, sample, saved_otherwise
 
 REVERSED = "".join(",".join(line.split(",")[::-1]) + "\n" for line in BODY.splitlines())
 FIVE = "1,10,3,5,2\n2,10,3,4,1\n2,11,7,1,1\n"
@@ -146,3 +146,76 @@ def test_a_row_of_column_numbers_is_a_header_only_if_it_is_unlike_the_data(tmp_p
     assert len(ratings_in(tmp_path, "0,1,2\n" + NUMERIC.replace("\n", ",4.0\n"))) == 6
     assert ratings_in(tmp_path, "0,1,2\n" + BODY) == RATINGS
     assert links_in(tmp_path, ",0,1\n0,a,b\n1,b,c\n") == {("a", "b", 1), ("b", "c", 1)}
+
+
+@pytest.mark.parametrize("name", ["times_played", "playtime_forever", "watch_time", "Quantity"])
+def test_a_count_is_no_time_whatever_its_name_holds(tmp_path, name):
+    for content in saved_otherwise(
+        sample("times-played.csv").replace(b"times_played", name.encode())
+    ):
+        assert {row[2] for row in ratings_in(tmp_path, content, implicit=True)} == {40, 2, 1, 17}
+    ignored = ratings_in(tmp_path, content, implicit=True, columns={"rating": None})
+    assert {row[2] for row in ignored} == {1}
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "warned"),
+    [
+        ("sentiment", 3, True),
+        ("lifetime_value", 3, True),
+        ("view_time", 1600000000, False),
+        ("postdate", 20240131, False),
+        ("time", 3, False),
+    ],
+)
+def test_only_a_column_of_times_is_ignored_silently(tmp_path, caplog, name, value, warned):
+    assert ratings_in(tmp_path, f"user,item,{name}\na,x,{value}\n", implicit=True) == {
+        ("a", "x", 1)
+    }
+    assert ("is ignored" in caplog.text) == warned
+
+
+def test_an_id_is_no_time_whatever_its_name_holds(tmp_path):
+    assert ratings_in(tmp_path, "candidate,job,rating\n" + BODY) == RATINGS
+
+
+@pytest.mark.parametrize(("yes", "no"), [("1", "0"), ("True", "False"), ("yes", "no"), ("1", "-1")])
+def test_a_label_of_no_is_no_liking(tmp_path, yes, no):
+    text = sample("labels.csv").decode().replace("1", yes).replace("0", no)
+    for content in saved_otherwise(text.encode()):
+        assert ratings_in(tmp_path, content, implicit=True) == {("a", "x", 1), ("b", "z", 1)}
+
+
+def test_labels_that_are_not_read(tmp_path, caplog):
+    assert ratings_in(tmp_path, "user,item,label\na,x,EMI\n", implicit=True) == {("a", "x", 1)}
+    assert not caplog.text
+    ratings_in(tmp_path, "user,item,plays,liked\na,x,30,0\n", implicit=True)
+    assert "'liked') is ignored" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("two-columns.csv", "model.feedback=implicit"),
+        ("one-unknown-name.csv", r"only the item's column is unknown.*placeID.*\{item: NAME\}"),
+    ],
+)
+def test_a_refusal_names_only_what_is_missing(tmp_path, name, cause):
+    for content in saved_otherwise(sample(name)):
+        with pytest.raises(DataError, match=cause):
+            ratings_in(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","V1","V2"\n"1",5,6\n"2",6,7\n',
+        '"","von","nach"\n"1",5,6\n"2",6,7\n',
+        '"from" "to"\n"1" "5" "6"\n"2" "6" "7"\n',
+        '"V1" "V2"\n"1" 5 6\n"2" 6 7\n',
+        '"V1","V2"\n5,6\n6,7\n',
+        "Source,Target,Type,Id,Label,timeset,Weight\n5,6,Directed,0,,,1\n6,7,Directed,1,,,1\n",
+    ],
+)
+def test_links_as_r_and_gephi_write_them(tmp_path, text):
+    assert links_in(tmp_path, text) == {("5", "6", 1), ("6", "7", 1)}

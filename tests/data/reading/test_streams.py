@@ -8,6 +8,8 @@ import random
 import pytest
 
 from sparsefed.data import limits
+from sparsefed.data.reading import streams
+from sparsefed.data.reading.text import lines
 from sparsefed.errors import DataError
 from tests.support.tables import CSV, RATINGS, links_in, ratings_in, tarred, write, zipped
 
@@ -110,3 +112,23 @@ def test_a_pipe_is_read(tmp_path):
 def test_a_plain_file_cannot_be_the_folder(tmp_path):
     with pytest.raises(DataError, match="is a single file"):
         ratings_in(tmp_path, CSV, dir=write(tmp_path / "x.csv", CSV))
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress])
+def test_content_that_grows_unusually_is_measured_before_it_is_parsed(tmp_path, monkeypatch, pack):
+    monkeypatch.setattr(streams, "_MEASURED_FROM_BYTES", 1000)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 20_000)
+    content = pack(b"1,2,3\n" * 30_000 + b"a broken row\n" + b"1,2,3\n" * 30_000)
+    with pytest.raises(DataError, match="line 30001 has 1 field"):
+        ratings_in(tmp_path, content)
+    monkeypatch.setattr(limits, "UNPACK_ALLOWANCE_BYTES", 300_000)
+    with pytest.raises(DataError, match="unpacks to more than"):
+        ratings_in(tmp_path, content)
+
+
+def test_rows_that_cannot_fit_in_memory_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "_FEW_ROWS", 1)
+    assert ratings_in(tmp_path, CSV) == RATINGS
+    monkeypatch.setattr(limits, "_ROW_BYTES", 2**50)
+    with pytest.raises(DataError, match=r"not enough memory to read .*ratings\.csv"):
+        ratings_in(tmp_path, CSV)

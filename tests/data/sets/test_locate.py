@@ -1,5 +1,6 @@
 import bz2
 
+import pandas as pd
 import pytest
 
 from sparsefed.config.load import load_config
@@ -52,10 +53,50 @@ def test_a_missing_file_comes_with_the_likely_mend(tmp_path):
     write(tmp_path / "rating.csv", CSV)
     with pytest.raises(DataError, match=r"data\.ratings\. Did you mean rating\.csv"):
         load_ratings(data_config(tmp_path))
-    with pytest.raises(DataError, match="is a folder"):
-        load_ratings(data_config(tmp_path, ratings=tmp_path))
 
 
 def test_a_file_named_under_the_demo_config_is_really_read(tmp_path):
     config = load_config("demo", {"data.ratings": write(tmp_path / "ratings.csv", CSV)})
     assert rating_set(load_ratings(config)) == RATINGS
+
+
+@pytest.mark.parametrize("name", ["parts", "parts/", "parts/**/part-*", "p?rts"])
+def test_a_folder_or_a_pattern_is_read_as_one_file_in_sorted_order(tmp_path, name):
+    folder = tmp_path / "export [1]"
+    files = {
+        "part-0.csv": "user,item,rating\nann,101,1\n",
+        "part-1.csv.bz2": bz2.compress(CSV.encode("utf-16")),
+        "part-2.csv": "",
+        "part-3.csv": "user,item,rating\n",
+        "z/part-4.parquet": pd.DataFrame(
+            {"rating": [2], "item": [101], "user": ["cy"]}
+        ).to_parquet(),
+        **dict.fromkeys(["_SUCCESS", ".part-0.csv.crc", "README.txt"], "junk"),
+    }
+    for file, content in files.items():
+        write(folder / "parts" / file, content)
+    assert rating_set(load_ratings(data_config(folder, ratings=name))) == RATINGS | {
+        ("cy", "101", 2)
+    }
+
+
+def test_a_file_of_that_very_name_wins(tmp_path):
+    write(tmp_path / "r[1].csv", CSV)
+    write(tmp_path / "r1.csv", "1,2,3\n")
+    assert rating_set(load_ratings(data_config(tmp_path, ratings="r[1].csv"))) == RATINGS
+
+
+def test_all_files_together_show_which_part_of_a_date_is_the_day(tmp_path):
+    write(tmp_path / "a.csv", "user,item,rating,date\na,x,5,01/02/2024\n")
+    write(tmp_path / "b.csv", "user,item,rating,date\na,x,1,13/01/2024\nTotal,,1,\n")
+    assert rating_set(load_ratings(data_config(tmp_path, ratings="*.csv"))) == {("a", "x", 5)}
+
+
+@pytest.mark.parametrize("other", ["user,friend\na,b\n", "x,a\n", "item,user,plays\nx,a,3\n"])
+def test_files_with_other_columns_are_not_read_as_one(tmp_path, other):
+    with pytest.raises(DataError, match="a folder without data files"):
+        load_ratings(data_config(tmp_path, ratings="."))
+    write(tmp_path / "a.csv", "item,user\nx,a\n")
+    write(tmp_path / "b.csv", other)
+    with pytest.raises(DataError, match=r"b\.csv has other columns than .*a\.csv"):
+        load_ratings(data_config(tmp_path, implicit=True, ratings="."))

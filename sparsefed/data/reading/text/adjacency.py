@@ -1,4 +1,4 @@
-"""Adjacency lists: on each line a user, and then all of its friends."""
+"""Adjacency lists: on each line a user, and then all of its friends or liked items."""
 
 import logging
 import re
@@ -7,6 +7,7 @@ from itertools import islice
 
 import pyarrow as pa
 
+from sparsefed.data.reading.grid import heads_users
 from sparsefed.data.reading.header import find_named_header
 from sparsefed.data.reading.numbers import is_number
 from sparsefed.data.reading.roles import Kind
@@ -31,7 +32,12 @@ _WRAPPING = b" \t\"'[]"
 
 def holds_adjacency(name: str, first: bytes, kind: Kind) -> bool:
     """Whether a file's first block is plainly adjacency lists. If it only may be, it is refused."""
-    if "friend" not in kind.ids or kind.format != "auto" or kind.columns:
+    if kind.format == "adjacency" and not kind.listed:
+        raise DataError(
+            f"{name}: a user and its items has no ratings. Set model.feedback=implicit without "
+            f"data.min_rating, or leave {kind.format_key} out."
+        )
+    if not kind.listed or kind.format != "auto" or kind.columns:
         return kind.format == "adjacency"
     if re.match(NETWORKX_HEADER, first):
         return True
@@ -45,18 +51,21 @@ def holds_adjacency(name: str, first: bytes, kind: Kind) -> bool:
         is_quoted = any(map(_QUOTED_LIST.search, (text for _, text in lines)))
         if is_quoted or find_named_header(rows, kind) is not None:
             return False
+        if len(rows[0].cells) > 2 and heads_users(rows[0].cells[0], kind):
+            return False
     if all(re.match(rb"[^\s,;]+:(\s|$)", text) for _, text in lines):
         return True
     widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
-    if not _further_cells_are_ids([row.cells for row in rows if len(row.cells) > 1]):
+    # `ann<TAB>Green Mug` is one item.
+    may_be_titles = separator != _MARKS and any(_MARKS.search(text) for _, text in lines)
+    lists = [row.cells for row in rows if len(row.cells) > 1]
+    if not _further_cells_are_ids(lists, kind.listed == "item", may_be_titles):
         return False
+    key, meaning = kind.format_key, f"a user and then its {kind.listed}s"
     if len(widths) > 2:
-        log.warning("%s: read as adjacency lists. If it is not, set data.link_format=table.", name)
+        log.warning("%s: each row is read as %s. If it is not, set %s=table.", name, meaning, key)
         return True
-    choice = (
-        "Set data.link_format=adjacency if each row is a user and then its friends, or "
-        "data.link_format=table if it is one link"
-    )
+    choice = f"Set {key}=adjacency if each row is {meaning}, or {key}=table if it is one pair"
     if len(widths) == 2:
         odd = next(row for row in rows if len(row.cells) == widths.most_common()[1][0])
         raise DataError(
@@ -70,7 +79,7 @@ def holds_adjacency(name: str, first: bytes, kind: Kind) -> bool:
     return False
 
 
-def _further_cells_are_ids(rows: list[list[str]]) -> bool:
+def _further_cells_are_ids(rows: list[list[str]], items: bool, may_be_titles: bool) -> bool:
     """Whether what follows a row's first friend is more friends, and not a weight, time or note."""
     thirds = [cells[2] for cells in rows if len(cells) > 2]
     further = [cell for cells in rows for cell in cells[2:]]
@@ -81,6 +90,10 @@ def _further_cells_are_ids(rows: list[list[str]]) -> bool:
         times = any(map(is_time, further)) and not any(map(is_time, friends))
         varied = 4 * len(set(further)) >= len(set(friends))  # weights take few values
         return all(map(str.isdigit, further)) and varied and not times
+    if items:  # they are no users, so only their form can tell
+        are_codes = all(re.search(r"\d", cell) for cell in friends + further)
+        is_ragged = len(set(map(len, rows))) > 2 and not may_be_titles
+        return (are_codes or is_ragged) and not any(is_number(c) or is_time(c) for c in further)
     named = sum(cell in known for cell in further)
     return 2 * named >= len(further) and not all(map(is_number, thirds))
 
@@ -89,7 +102,7 @@ def read_adjacency(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Table
     """``blocks`` begins with ``first``."""
     lines, table = _first_lines(first, SAMPLE_ROWS), Table(name)
     if not lines:
-        raise DataError(f"{name} is empty: it has no links. Export it again.")
+        raise DataError(f"{name} is empty: it has no {kind.noun}. Export it again.")
     separator = _separator(lines)
     rows = [
         Row(n, [decode_loosely(id_, None) for id_ in _ids(text, separator)]) for n, text in lines
@@ -103,8 +116,8 @@ def read_adjacency(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Table
                 users += [user] * len(others)
                 friends += others
                 numbers += [line] * len(others)
-        columns = {"user": pa.array(users, pa.binary()), "friend": pa.array(friends, pa.binary())}
-        table.append(columns, numbers)
+        columns = (pa.array(ids, pa.binary()) for ids in (users, friends))
+        table.append(dict(zip(kind.ids, columns, strict=True)), numbers)
     return table
 
 

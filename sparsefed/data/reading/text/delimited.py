@@ -42,6 +42,9 @@ class _Reader:
         above = first.split(b"\n", self.layout.first_line - 1)[:-1]
         self._header_line = above[-1] if self.layout.header and above else None
         self._warned_of_mark = False
+        if self.table.grid and self._header_line:  # as bytes, to be decoded as all ids are
+            names = self._dialect.split(self._header_line) or []
+            self.table.grid = [b"", *names][-self.layout.width :]
 
     def read_regular(self, line: int, block: bytes) -> bool:
         """Read a block whose rows are all alike, or return False having read nothing."""
@@ -160,9 +163,9 @@ class _Reader:
 
     def _check_ids(self, line: int, fields: list[bytes]) -> None:
         """Two stray quotes would otherwise turn all the rows between them into one id."""
-        for role in self._kind.ids:
+        for role in filter(self.layout.positions.__contains__, self._kind.ids):
             cell = fields[self.layout.positions[role]].strip()
-            if b"\n" in cell and (self._dialect.separator in cell or self.layout.width == 1):
+            if b"\n" in cell and cell.count(self._dialect.separator) >= self.layout.width - 1:
                 raise DataError(
                     f"{self.table.name}, line {line}: the {role} id runs over several lines, so "
                     "a quote is probably not closed. Close or remove it."

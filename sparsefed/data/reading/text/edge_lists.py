@@ -43,6 +43,8 @@ class Edges:
         keys = list(dict.fromkeys(key for row in self._rows for key in row[3]))
         columns = {"user": [row[1] for row in self._rows], "friend": [row[2] for row in self._rows]}
         for role in ("weight", "time") if self._kind.time is not False else ("weight",):
+            if role == "weight" and self._kind.ignores_value:
+                continue
             found = columns_named(role, list(map(str, keys)), self._kind)
             if len(found) == 1:
                 columns[role] = [_cell(row[3].get(keys[found[0]], "")) for row in self._rows]
@@ -57,7 +59,7 @@ class Edges:
 
 
 def _cell(value: Any) -> bytes:
-    return value if isinstance(value, bytes) else str(value).encode()
+    return value if isinstance(value, bytes) else str(value).encode(errors="surrogateescape")
 
 
 def edge_pattern(first: bytes) -> re.Pattern[bytes] | None:

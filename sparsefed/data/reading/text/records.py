@@ -4,13 +4,14 @@ import ast
 import json
 import re
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparsefed.data.reading.columns import Columns
-from sparsefed.data.reading.friend_lists import LIST_MARK
+from sparsefed.data.reading.id_lists import LIST_MARK
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.table import SAMPLE_ROWS, Row, Table, shown
 from sparsefed.data.reading.text.lines import Blocks
@@ -37,7 +38,8 @@ def holds_records(first: bytes) -> bool:
 def read_records(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Table:
     """Keep only the wanted keys of each record, so that the text of reviews costs no memory."""
     table = Table(name)
-    key_of = _find_keys(table, _recoded(first, kind), kind)
+    # Records never make a grid: a later one may have keys that the first ones lack.
+    key_of = _find_keys(table, _recoded(first, kind), replace(kind, format="table"))
     keys = list(key_of.values())
     pattern = _record_pattern(keys)
     for start, block in blocks:
@@ -137,7 +139,7 @@ def _literal(content: bytes) -> Any:
 
 
 def _cell(value: Any, role: str = "") -> bytes:
-    if isinstance(value, list) and role == "friend":
+    if isinstance(value, list) and role in ("friend", "item"):
         return LIST_MARK + LIST_MARK.join(map(_cell, value))
     if isinstance(value, dict | list | tuple | set) and role != "time":
         raise ValueError

@@ -1,6 +1,7 @@
 """Tables whose columns have types: DataFrames and Parquet files."""
 
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import pyarrow as pa
@@ -41,8 +42,10 @@ def read_frame(frame: Any, name: str, kind: Kind) -> Table:
                     raise DataError(f"{name}, row {row}: the {role} id {error}.") from None
             return pa.array([cell.encode(errors="replace") for cell in cells], pa.binary())
 
-    sample = frame.head(SAMPLE_ROWS).to_numpy(dtype=object).tolist()
-    return typed_table(name, list(map(str, frame.columns)), sample, column, kind, first_row=0)
+    def first_cells(at: int) -> list[Any]:
+        return list(frame.iloc[:SAMPLE_ROWS, at].to_numpy(dtype=object))
+
+    return typed_table(name, list(map(str, frame.columns)), first_cells, column, kind, first_row=0)
 
 
 def read_parquet(opened: Opened, kind: Kind) -> Table:
@@ -55,31 +58,43 @@ def read_parquet(opened: Opened, kind: Kind) -> Table:
         opened.allowance = limits.MAX_UNPACKED_BYTES
         opened.check_size(LEAST_ROW_BYTES * file.metadata.num_rows)
         names = file.schema_arrow.names
-        first = next(file.iter_batches(SAMPLE_ROWS, use_threads=False), None)
-        sample = list(zip(*(c.to_pylist() for c in first.columns), strict=True)) if first else []
+        limits.check_memory(file.metadata.num_rows)
+
+        def first_cells(at: int) -> list[Any]:
+            batches = file.iter_batches(SAMPLE_ROWS, columns=[names[at]], use_threads=False)
+            return next((batch[0].to_pylist() for batch in batches), [])
 
         def column(role: str, at: int) -> pa.ChunkedArray:
             return file.read([names[at]], use_threads=False)[0]
 
-        return typed_table(opened.name, names, sample, column, kind)
+        return typed_table(opened.name, names, first_cells, column, kind)
 
 
 def typed_table(
     name: str,
     names: list[str],
-    sample: Sequence[Sequence[Any]],
+    first_cells: Callable[[int], Sequence[Any]],
     column: Callable[[str, int], pa.Array | pa.ChunkedArray],
     kind: Kind,
     first_row: int = 1,
 ) -> Table:
     """``column`` is asked only for the wanted columns, by role and position."""
     header = None if all(label.isdigit() for label in names) else names
-    body = [Row(0, [_text(cell) for cell in cells]) for cells in sample]
+    sample = (_sample(first_cells, at) for at in range(min(len(names), limits.MAX_COLUMNS)))
+    body = [Row(0, list(cells)) for cells in zip_longest(*sample, fillvalue="")]
     table = Table(name, "row")
     positions = Columns(table, header, body, len(names), kind).positions
     arrays = {role: column(role, at) for role, at in positions.items()}
     table.append(arrays, range(first_row, first_row + len(arrays["user"])))
     return table
+
+
+def _sample(first_cells: Callable[[int], Sequence[Any]], at: int) -> list[str]:
+    """A column's first cells as text. One that cannot be converted matters only if it is used."""
+    try:
+        return list(map(_text, first_cells(at)))
+    except (pa.ArrowException, OSError, ValueError, OverflowError, KeyError):
+        return ["unreadable"]
 
 
 def _text(cell: Any) -> str:

@@ -2,6 +2,8 @@
 
 import io
 import logging
+import subprocess
+import sys
 from typing import Any
 
 import numpy as np
@@ -19,27 +21,45 @@ log = logging.getLogger(__name__)
 
 _MATLAB_NUMBERS = ("double", "single", "sparse", "logical", "int", "uint")
 _OTHER_PARTYS_MATRIX = {"links": "rating", "ratings": "trustnetwork"}
+_MATLAB_TO_NUMPY = """
+import io, sys, numpy, scipy.io, scipy.sparse
+content, name, out = io.BytesIO(sys.stdin.buffer.read()), sys.argv[1], io.BytesIO()
+matrix = scipy.io.loadmat(content, variable_names=[name])[name]
+(scipy.sparse.save_npz if scipy.sparse.issparse(matrix) else numpy.save)(out, matrix)
+sys.stdout.buffer.write(out.getbuffer())
+"""
 
 
 def read_matlab(opened: Opened, kind: Kind) -> Table:
     """A dense matrix is a table without a header. A sparse one has ids from 1 on both axes."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import whosmat
 
-    file = opened.seekable()
+    content = opened.seekable().read()
     with opened.blamed_as("MATLAB"):
-        listed = whosmat(file)
+        listed = whosmat(io.BytesIO(content))
         shapes = {name: (shape, of) for name, shape, of in listed if of.startswith(_MATLAB_NUMBERS)}
         shapes.pop(_OTHER_PARTYS_MATRIX.get(kind.noun), None)
         variable = choose_member(list(shapes), opened, kind, "matrix")
         if shapes[variable][1] not in ("sparse", "logical"):
             opened.check_size(int(np.prod(shapes[variable][0], dtype=float)))
-        matrix = loadmat(file, variable_names=[variable])[variable]
+        matrix = _load_matlab(content, variable)
     name = f"{opened.name}/{variable}"
     if sparse.issparse(matrix):
-        return _cells(name, matrix.tocoo(), 1, kind)
+        return _cells(name, matrix, 1, kind)
     _check_real(name, matrix)
-    names, sample = list(map(str, range(matrix.shape[1]))), matrix[:SAMPLE_ROWS].tolist()
-    return typed_table(name, names, sample, lambda _, at: _native(matrix[:, at]), kind)
+    names, first = list(map(str, range(matrix.shape[1]))), matrix[:SAMPLE_ROWS].T.tolist()
+    return typed_table(name, names, first.__getitem__, lambda _, at: _native(matrix[:, at]), kind)
+
+
+def _load_matlab(content: bytes, variable: str) -> Any:
+    """Load a matrix in a process of its own, since one damaged byte can crash SciPy's reader."""
+    command = [sys.executable, "-P", "-c", _MATLAB_TO_NUMPY, variable]
+    done = subprocess.run(command, input=content, capture_output=True)
+    if done.returncode:
+        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise MemoryError if "MemoryError" in cause else ValueError(cause or "its reader crashed")
+    file = io.BytesIO(done.stdout)
+    return _checked_cells(sparse.load_npz(file)) if done.stdout[:2] == b"PK" else np.load(file)
 
 
 def read_matrix_market(opened: Opened, kind: Kind) -> Table:
@@ -48,6 +68,8 @@ def read_matrix_market(opened: Opened, kind: Kind) -> Table:
 
     content = b"%%" + whole_text(opened).lstrip().lstrip(b"%")  # some collections write one sign
     with opened.blamed_as("Matrix Market"):
+        if b"\0" in content:  # on which SciPy's reader crashes
+            raise ValueError("it holds zero bytes")
         opened.check_size(LEAST_ROW_BYTES * mminfo(io.BytesIO(content))[2])
         matrix = sparse.coo_array(mmread(io.BytesIO(content)))
     return _cells(opened.name, _square_for_links(opened.name, matrix, kind), 1, kind)
@@ -57,12 +79,18 @@ def read_npz(opened: Opened, kind: Kind) -> Table:
     """Ids count from 0, as in Python. SciPy loads no pickle from such a file."""
     file = opened.seekable()
     with opened.blamed_as("SciPy .npz"):
-        matrix = sparse.load_npz(file)
-        if hasattr(matrix, "check_format"):  # SciPy's routines trust the indices
-            matrix.check_format(full_check=True)
-        matrix = matrix.tocoo()
+        matrix = _checked_cells(sparse.load_npz(file))
         matrix.sum_duplicates()
     return _cells(opened.name, _square_for_links(opened.name, matrix, kind), 0, kind)
+
+
+def _checked_cells(matrix: Any) -> Any:
+    """The matrix in coordinates. SciPy's routines trust its indices, and crash on bad ones."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+        if (matrix.indptr[1:] < matrix.indptr[:-1]).any():  # which it skips if the last is 0
+            raise ValueError("its index pointers decrease")
+    return matrix.tocoo()
 
 
 def _square_for_links(name: str, matrix: Any, kind: Kind) -> Any:

@@ -1,8 +1,10 @@
+import json
+
 import networkx as nx
 import pytest
 
 from sparsefed.errors import DataError
-from tests.support.tables import links_in
+from tests.support.tables import links_in, ratings_in, sample, saved_otherwise
 
 FRIENDS = {"1": ["2", "3", "4"], "2": ["1"], "3": ["4", "2"], "4": []}
 NAMES = {"1": "Ann Lee", "2": "Bo", "3": "Cy Ray", "4": "Zoë"}
@@ -67,3 +69,24 @@ def test_ragged_rows_of_unknown_names_are_refused_with_the_key(tmp_path):
 def test_rows_of_exactly_two_friends_get_a_warning(tmp_path, caplog):
     links_in(tmp_path, "".join(f"{n} {n + 1} {n + 2}\n" for n in range(10, 20)))
     assert "data.link_format=adjacency" in caplog.text
+
+
+@pytest.mark.parametrize("prefix", ["", "i"])
+def test_a_user_and_then_its_items(tmp_path, prefix):
+    text = sample("items-by-user.txt").decode().replace(" ", " " + prefix)
+    rows = [line.split() for line in text.splitlines()]
+    expected = {(user, item, 1) for user, *items in rows for item in items}
+    assert len(expected) == 14
+    in_one_cell = "".join(f"{user},{' '.join(items)}\n" for user, *items in rows)
+    records = "".join(json.dumps({"user": u, "items": items}) + "\n" for u, *items in rows)
+    for content in [*saved_otherwise(text.encode()), in_one_cell, records]:
+        assert ratings_in(tmp_path, content, implicit=True) == expected
+    with pytest.raises(DataError, match=r"rating_format=adjacency and model\.feedback=implicit"):
+        ratings_in(tmp_path, text)
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", ";"])
+def test_a_title_is_not_a_list_of_items(tmp_path, separator):
+    rows = {("ann", "Green Mug", 1), ("bob", "Pen", 1), ("cy", "Big Red Lamp", 1)}
+    text = "".join(f"{user}{separator}{item}\n" for user, item, _ in sorted(rows))
+    assert ratings_in(tmp_path, text, implicit=True) == rows

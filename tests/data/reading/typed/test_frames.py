@@ -10,7 +10,7 @@ import pytest
 from sparsefed.data.links import load_links
 from sparsefed.data.ratings import load_ratings
 from sparsefed.errors import DataError
-from tests.support.tables import RATINGS, data_config, link_set, rating_set, ratings_in
+from tests.support.tables import RATINGS, data_config, link_set, rating_set, ratings_in, sample
 
 ROWS = sorted(RATINGS)
 HEADER = ("user", "item", "rating")
@@ -131,3 +131,9 @@ def test_ids_that_a_spreadsheet_changed_are_refused(tmp_path, id_, cause):
 def test_a_cut_file_is_refused(tmp_path, content):
     with pytest.raises(DataError, match="damaged"):
         ratings_in(tmp_path, content[:-20])
+
+
+def test_a_column_that_cannot_be_converted_is_not_used(tmp_path):
+    assert len(ratings_in(tmp_path, sample("far-date.parquet"))) == 2
+    frame = pd.read_parquet(tmp_path / "ratings.csv", dtype_backend="pyarrow")
+    assert len(load_ratings(data_config(tmp_path), frame).triples) == 2

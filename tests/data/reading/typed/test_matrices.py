@@ -7,7 +7,7 @@ from scipy import io as matlab
 from scipy import sparse
 
 from sparsefed.errors import DataError
-from tests.support.tables import links_in, ratings_in
+from tests.support.tables import links_in, ratings_in, sample
 
 MATRIX = np.array([[0, 4.5, 0], [0, 0, 0], [2, 0, 0]])
 
@@ -94,3 +94,12 @@ def test_the_other_partys_matrix_is_not_taken_for_ones_own(tmp_path):
 def test_a_cut_matlab_file_is_refused(tmp_path):
     with pytest.raises(DataError, match="damaged"):
         ratings_in(tmp_path, mat(rating=np.eye(3))[:-20])
+
+
+def test_damage_that_would_crash_scipy_is_refused(tmp_path):
+    bad_type = bytearray(saved(matlab.savemat, {"trustnetwork": np.eye(2)}))
+    bad_type[192] = 14
+    bad_byte = b"%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 1.\x005\n"
+    for content in (sample("damaged.mat"), bytes(bad_type), bad_byte):
+        with pytest.raises(DataError, match="is a damaged"):
+            links_in(tmp_path, content)

@@ -161,14 +161,13 @@ class Worker(Child):
         """Return or raise what ``function(*sockets, *arguments)`` does in the worker."""
         with self._turn:
             self.link.send((function, arguments))
-            kind, outcome = next(self.reports(), (None, None))
-        if kind is None:
-            raise WorkerStoppedError(
-                "A worker process stopped. If memory ran out, set compute.memory_limit."
-            )
-        if kind == "error":
-            raise outcome
-        return outcome
+            for kind, outcome in self.reports():
+                if kind == "error":
+                    raise outcome
+                return outcome
+        raise WorkerStoppedError(
+            "A worker process stopped. If memory ran out, set compute.memory_limit."
+        )
 
 
 # What follows runs in the child.

@@ -47,7 +47,7 @@ TLS_SETTINGS = (
 
 
 def _connect(address: str) -> Client:
-    """Dask reads its own TLS settings, from its YAML files or the environment."""
+    """Connect to a scheduler, with the TLS settings in Dask's own files or variables."""
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # Dask has no error type of its own, and wraps some in others
@@ -111,13 +111,13 @@ class ClusterPool(Pool):
         task = _Task(self, function, arguments)
         self._unread.add(task)
         if task.parts:
-            self.mend()
+            self.restart_stuck()
         else:
             task.start()
         return task
 
     @_reaching_scheduler()
-    def mend(self) -> None:
+    def restart_stuck(self) -> None:
         """Start every task that has yet to start, or that cannot end since a worker was lost."""
         if not (alive := set(_await_workers(self._client))):
             raise SparsefedError("The Dask cluster has lost all its workers.")
@@ -155,7 +155,7 @@ class ClusterPool(Pool):
         self._checked |= workers
 
     def launch(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Future:
-        """Hand a task to the scheduler. One on a part runs at its home, so that no copy is made."""
+        """Hand a task to the scheduler. It runs on the worker that holds its part, if any."""
         plain, futures = list(arguments), []
         slots: list[tuple[int, int | None]] = []
         for at, each in enumerate(arguments):
@@ -204,7 +204,7 @@ def _await_workers(client: Client) -> dict[str, int]:
 
 
 class _Task(Generic[T]):
-    """Only its last start's result is ever read."""
+    """A task that can be started again. Only its last start's result is ever read."""
 
     def __init__(self, pool: ClusterPool, function: Callable[..., T], arguments: tuple[Any, ...]):
         self._pool, self._function, self._arguments = pool, function, arguments
@@ -228,7 +228,7 @@ class _Task(Generic[T]):
             if self._future is not None:
                 with suppress(CancelledError):
                     return self._fetched(self._future)
-            self._pool.mend()
+            self._pool.restart_stuck()
 
     def _fetched(self, future: Future) -> T:
         """The result of this start. Raises CancelledError if it is lost, or another has begun.
@@ -239,7 +239,7 @@ class _Task(Generic[T]):
         fetch = asyncio.run_coroutine_threadsafe(_awaited(future), future.client.loop.asyncio_loop)
         try:
             while not concurrent.futures.wait([fetch], CHECK_SECONDS).done:
-                self._pool.mend()
+                self._pool.restart_stuck()
                 if self._future is not future:
                     raise CancelledError
             return fetch.result()

@@ -15,7 +15,7 @@ PART_BYTES = 256 << 20  # a part passes through the party's memory and the sched
 
 @dataclass(eq=False)
 class Part:
-    """A part as the party knows it. A whole store goes to every worker, and has no home."""
+    """A piece of a store, and the worker that is its ``home``. A whole store goes to them all."""
 
     content: np.ndarray = field(repr=False)  # a view of the file
     origin: tuple[int, int]
@@ -48,7 +48,7 @@ class Placement:
                 self._copy(part, alive - {home})
 
     def _copy(self, part: Part, workers: set[str]) -> None:
-        """A task on each worker fetches it. Dask's broadcast hangs if one is lost meanwhile."""
+        """Copy a part to these workers, by a task on each. Dask's broadcast can hang on a loss."""
         client, loosely = self._client, {"allow_other_workers": True, "pure": False}
         client.gather([client.submit(bool, part.future, workers=[w], **loosely) for w in workers])
 

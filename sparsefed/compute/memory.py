@@ -54,7 +54,7 @@ def overhead_bytes(role: str, users: int, factors: int, worker_count: int) -> in
     return PROCESS_BYTES[role] + for_workers + users * (USER_BYTES + factors * VALUE_BYTES[role])
 
 
-def _past_allowance(users: int, factors: int) -> int:
+def _excess_bytes(users: int, factors: int) -> int:
     """How much more this process holds than is allowed for, as with very many ratings a user.
 
     The social party sees the result, so it is coarse. That party never does the same: its memory
@@ -68,7 +68,7 @@ def buffer_bytes(config: "ComputeConfig", role: str, users: int, factors: int) -
     """What the limit leaves for the buffers of the "rating" or the "social" party."""
     overhead = overhead_bytes(role, users, factors, 1 if config.scheduler else workers(config))
     if role == "rating" and config.memory_limit:
-        overhead += _past_allowance(users, factors)
+        overhead += _excess_bytes(users, factors)
     left = limit_bytes(config) - overhead
     if left < MIN_BUFFER_BYTES:
         raise LimitError(

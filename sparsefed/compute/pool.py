@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -42,6 +43,8 @@ class OnParts(Generic[T]):
 
 
 class Pool(ABC):
+    """Runs tasks on some workers, and makes stores that they can read."""
+
     workers = 1
     holds_stores = False  # whether workers hold their own copies, so that ours can be on disk
     store_parts = 1  # into how many parts it would like to divide a store
@@ -70,7 +73,7 @@ class Pool(ABC):
         return 0
 
     def sized_for(self, tasks: int) -> "Pool":
-        """This pool, or this process where there is nothing to spread."""
+        """The pool for so many tasks: this one, or for a lone task one that starts no worker."""
         return self if tasks > 1 else InlinePool()
 
     def store(self, shape: tuple[int, ...], dtype: Any = np.uint64, on_disk: bool = False) -> Store:
@@ -87,19 +90,12 @@ class Pool(ABC):
         self.close()
 
 
-class _Finished(Generic[T]):
-    def __init__(self, value: T) -> None:
-        self._value = value
-
-    def result(self) -> T:
-        return self._value
-
-
 class InlinePool(Pool):
     """Runs every task in the calling thread."""
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> Pending[T]:
-        return _Finished(function(*arguments))
+        result = function(*arguments)
+        return SimpleNamespace(result=lambda: result)
 
 
 class Pipeline(Generic[T]):

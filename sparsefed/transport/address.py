@@ -21,7 +21,7 @@ DEFAULT_ADDRESS = Address("127.0.0.1", 7461)
 
 
 def parse_address(text: str) -> Address:
-    """A missing host means loopback, never every interface."""
+    """Read ``host:port``. A missing host means loopback, never every interface."""
     match = _FORM.fullmatch(text.strip())
     if not match or int(match["port"]) > _LAST_PORT:
         raise ConfigError(

@@ -25,7 +25,7 @@ _HOST_NAME = re.compile(r"[\w-]+(\.[\w-]+)*")
 
 
 class Authority:
-    """Its key lives in memory only, so nobody can add to the set afterwards."""
+    """Signs certificates. Its key lives in memory only, so nobody can add to the set later."""
 
     def __init__(self, name: str | None = None) -> None:
         self._key = ec.generate_private_key(ec.SECP256R1())

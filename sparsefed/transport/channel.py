@@ -16,7 +16,7 @@ from typing import Any, Self
 from sparsefed.errors import PeerError
 from sparsefed.transport import frames
 from sparsefed.transport.frames import MAX_MESSAGE, Frame
-from sparsefed.transport.stream import SocketStream, Stream
+from sparsefed.transport.stream import ByteStream, SocketStream
 
 __all__ = ["MAX_MESSAGE", "Channel", "channel_pair"]
 
@@ -32,7 +32,7 @@ JOINED_WRITE = 64 << 10  # up to here, copying a payload is cheaper than a secon
 class Channel:
     """One end of a connection. ``timeout`` is the silence after which ``peer`` counts as gone."""
 
-    def __init__(self, stream: Stream, peer: str = "the other party") -> None:
+    def __init__(self, stream: ByteStream, peer: str = "the other party") -> None:
         self.peer = peer
         self.rounds = 0
         self.message_bytes = 0  # both ways, counted when sent or taken, not when they arrive

@@ -15,13 +15,15 @@ from sparsefed.transport.tls import HANDSHAKE_READ_BYTES, TlsStream, explain
 
 # Past this many unauthenticated connections the oldest is dropped, so silent ones block nobody.
 # It stays under the 256 descriptors that some systems allow a process.
-MAX_STRANGERS = 128
+MAX_UNVERIFIED = 128
 HANDSHAKE_SECONDS = 10.0  # two round trips need far less; peer.timeout applies if it is shorter
 STEP_SECONDS = 1.0  # a step finds its bytes ready and its answer fits the socket, so it never waits
 
 
 @dataclass(eq=False)
 class Arrival:
+    """An incoming connection, whose handshake must be done by ``deadline``."""
+
     stream: TlsStream
     origin: Address
     deadline: float
@@ -29,7 +31,7 @@ class Arrival:
 
 
 class Listener:
-    """Yields authenticated connections. A stranger costs a descriptor and a small buffer."""
+    """Yields authenticated connections. Until then, each costs a descriptor and a small buffer."""
 
     def __init__(
         self, peer: PeerConfig, context: ssl.SSLContext, on_refusal: Callable[[Address, str], None]
@@ -40,26 +42,26 @@ class Listener:
         self._on_refusal = on_refusal
         self._socket = listen(listening_address(peer))
         self.address = Address(*self._socket.getsockname()[:2])
-        self._strangers: dict[Arrival, socket.socket] = {}  # oldest first
+        self._unverified: dict[Arrival, socket.socket] = {}  # oldest first
         self._selector = selectors.DefaultSelector()
         self._selector.register(self._socket, selectors.EVENT_READ)
 
     def next_arrival(self, seconds: float) -> Arrival | None:
         """Wait up to ``seconds`` for activity, and return a connection if one has passed TLS."""
-        for arrival in [each for each in self._strangers if each.deadline <= time.monotonic()]:
+        for arrival in [each for each in self._unverified if each.deadline <= time.monotonic()]:
             self._drop(arrival, f"it did not finish a TLS handshake in {self._patience:g} s")
         for key, _ in self._selector.select(seconds):
             if key.data is None:
                 self._accept()
-            elif key.data in self._strangers and self._advance(key.data):
-                self._selector.unregister(self._strangers.pop(key.data))
+            elif key.data in self._unverified and self._advance(key.data):
+                self._selector.unregister(self._unverified.pop(key.data))
                 key.data.stream.socket.deadline = None
                 return key.data
         return None
 
     def close(self) -> None:
         self._selector.close()
-        for sock in (self._socket, *self._strangers.values()):
+        for sock in (self._socket, *self._unverified.values()):
             sock.close()
 
     def _accept(self) -> None:
@@ -68,11 +70,11 @@ class Listener:
             raw = SocketStream(sock, self._timeout)
         except OSError:  # it was reset while it waited
             return
-        if len(self._strangers) >= MAX_STRANGERS:
-            self._drop(next(iter(self._strangers)), "too many connections are waiting")
+        if len(self._unverified) >= MAX_UNVERIFIED:
+            self._drop(next(iter(self._unverified)), "too many connections are waiting")
         deadline = time.monotonic() + self._patience
         arrival = Arrival(TlsStream(raw, self.context), Address(*origin[:2]), deadline)
-        self._strangers[arrival] = sock
+        self._unverified[arrival] = sock
         self._selector.register(sock, selectors.EVENT_READ, arrival)
 
     def _advance(self, arrival: Arrival) -> bool:
@@ -96,7 +98,7 @@ class Listener:
     def _drop(self, arrival: Arrival, why: str) -> None:
         if not arrival.refused:
             self._on_refusal(arrival.origin, why)
-        sock = self._strangers.pop(arrival)
+        sock = self._unverified.pop(arrival)
         self._selector.unregister(sock)
         sock.close()
 
@@ -111,7 +113,7 @@ def listen(address: Address, any_port: bool = False) -> socket.socket:
     try:
         found = socket.getaddrinfo(address.host, port, type=socket.SOCK_STREAM)
         family, *_, place = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-        listener = socket.create_server(place, family=family, backlog=MAX_STRANGERS)
+        listener = socket.create_server(place, family=family, backlog=MAX_UNVERIFIED)
     except (OSError, UnicodeError) as error:
         cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
         raise ConfigError(

@@ -13,7 +13,7 @@ from sparsefed.transport.expiry import read_certificates
 
 
 class Peers:
-    """An issuer is known by its key, since any authority can sign a certificate in any name."""
+    """The list of rating parties. An issuer is known by its key, since a name can be copied."""
 
     def __init__(self, entries: Sequence[str | IssuedPeer] | None, ca_file: str) -> None:
         self._authorities = read_certificates(ca_file)

@@ -11,8 +11,8 @@ from typing import Protocol
 TICK_SECONDS = 0.1
 
 
-class Stream(Protocol):
-    """One thread may read while another writes. Failures are OSErrors, and a stall TimeoutError."""
+class ByteStream(Protocol):
+    """Bytes that one thread reads while another writes. It raises OSError or TimeoutError."""
 
     @property
     def socket(self) -> "SocketStream": ...

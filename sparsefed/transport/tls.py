@@ -46,7 +46,7 @@ _WRONG_NAME = {62, 64}  # OpenSSL's X509_V_ERR_HOSTNAME_MISMATCH and _IP_ADDRESS
 
 
 def make_context(peer: PeerConfig, server: bool) -> ssl.SSLContext:
-    """Trust ``peer.ca`` alone, and not the system's authorities."""
+    """TLS settings with our certificate. They trust ``peer.ca`` alone, not the system's list."""
     cert, key, ca = (_file(peer, name) for name in ("cert", "key", "ca"))
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
@@ -100,6 +100,7 @@ def expiry_warning(certificate: str, end: float) -> str | None:
 
 
 def explain(error: ssl.SSLError) -> str:
+    """Why TLS with the other side failed, as a clause about that side."""
     if isinstance(error, ssl.SSLCertVerificationError):
         wrong_name = error.verify_code in _WRONG_NAME
         keys = "peer.address or peer.server_name" if wrong_name else "its peer.cert and our peer.ca"
@@ -110,7 +111,7 @@ def explain(error: ssl.SSLError) -> str:
 
 
 class TlsStream:
-    """A Stream, once ``continue_handshake`` has returned True."""
+    """A ByteStream, once ``continue_handshake`` has returned True."""
 
     def __init__(
         self, raw: SocketStream, context: ssl.SSLContext, server_name: str | None = None

@@ -103,7 +103,7 @@ def test_a_server_of_another_authority_is_refused(certs):
 
 
 def test_silent_strangers_make_way_for_a_real_client(certs, monkeypatch):
-    monkeypatch.setattr(listener_module, "MAX_STRANGERS", 4)
+    monkeypatch.setattr(listener_module, "MAX_UNVERIFIED", 4)
     with listening(tls_keys(certs, "social")) as (port, accepted, refusals):
         silent = [socket.create_connection(("127.0.0.1", port)) for _ in range(5)]
         with dial_port(certs, port):

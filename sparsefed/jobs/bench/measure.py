@@ -65,10 +65,13 @@ def unit_seconds() -> float:
 
 
 def measure(terms: Terms, matrix: sparse.csr_array, compute: ComputeConfig) -> Measurement:
-    job = party_process.play, terms, compute.model_copy(update={"scheduler": None})
+    def play(party: Worker, links: sparse.csr_array | None) -> dict[str, Any]:
+        return party.call(party_process.play, terms, local_workers, links)
+
+    local_workers = compute.model_copy(update={"scheduler": None})
     with ThreadPoolExecutor(2) as threads, ExitStack() as stack:
         rating, social = (stack.enter_context(closing(Worker(end))) for end in socket.socketpair())
-        calls = threads.submit(rating.call, *job, None), threads.submit(social.call, *job, matrix)
+        calls = threads.submit(play, rating, None), threads.submit(play, social, matrix)
         peak, party_peaks = _watch({"rating": rating, "social": social}, until=calls[0])
         if failures := [error for call in calls if (error := call.exception())]:
             raise min(failures, key=lambda error: isinstance(error, PeerError))  # the cause

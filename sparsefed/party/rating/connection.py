@@ -51,7 +51,7 @@ class HeadStart:
 
 
 class Connection:
-    """To the social party at ``peer.address``, or to one that it starts.
+    """An open line to the social party at ``peer.address``, or to one that it starts.
 
     That one keeps its records of series in ``series_folder``. After an error in mid-protocol the
     connection is closed for good.
@@ -174,6 +174,6 @@ class Connection:
 
 
 def _end_sentence(error: BaseException) -> None:
-    """A peer's reasons are clauses that get quoted in one another. The user reads a sentence."""
+    """Give a PeerError its full stop. Until now it was a clause, for quoting in another."""
     if isinstance(error, PeerError):
         error.args = (f"{str(error).rstrip('.')}.",)

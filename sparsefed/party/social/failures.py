@@ -10,7 +10,7 @@ _PUBLIC_KEY_NAME = re.compile(r"\b(?:limits|protocol|compute|privacy|policy)\.[a
 
 
 def describe_failure(error: BaseException) -> str:
-    """For the party's own log. An unforeseen error's text is left out: it may hold a secret."""
+    """The cause, for our own log. An unforeseen error's text is left out: it may be secret."""
     if isinstance(error, SparsefedError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
@@ -25,7 +25,7 @@ def describe_failure(error: BaseException) -> str:
 
 
 def reason_for_peer(error: BaseException) -> str:
-    """For the rating party: never anything that came from the social party's files."""
+    """The cause, for the rating party: never anything that came from the social party's files."""
     if isinstance(error, PeerError):  # about the peer's own messages, or the policy
         return str(error)
     if isinstance(error, KeyboardInterrupt):

@@ -138,7 +138,7 @@ class Server:
             channel.abort(reason_for_peer(error))
 
     def _admit(self, channel: Channel) -> Hello:
-        """Take a turn, but last of all: a refused or silent peer costs no turn and no process."""
+        """Read the hello, then take one of the sessions' turns. So a silent peer holds none."""
         channel.next_kind(within=self._config.peer.timeout)
         hello = Hello.receive(channel)
         if not self._turns.acquire(timeout=TURN_SECONDS):

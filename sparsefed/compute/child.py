@@ -224,3 +224,4 @@ def _answer_calls(link: Link, *sockets: socket.socket) -> None:
         except Exception as error:
             link.send(("error", error))
         del arguments  # they may be large, and the next call far off
+    os.killpg(os.getpid(), signal.SIGKILL)  # the parent has gone

@@ -30,6 +30,11 @@ class Config(Section):
     seed: int = Field(0, ge=0)
     """Drives splits and initial values. Never keys, masks or privacy noise."""
 
+    def gives(self, key: str) -> bool:
+        """Whether the dotted ``key`` was given, and not left to its default."""
+        section, _, name = key.rpartition(".")
+        return name in (getattr(self, section) if section else self).model_fields_set
+
     @model_validator(mode="after")
     def _older_run(self) -> Self:
         keep_older_run_as_it_was(self)

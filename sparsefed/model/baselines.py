@@ -29,10 +29,10 @@ def baseline_errors(dataset: Dataset, part: Literal["validation", "test"]) -> di
     held = getattr(dataset, part)
     if not len(held) or not len(dataset.train):
         return {}
-    ratings = _Ratings(dataset)
+    fitter = _BiasFitter(dataset)
     return {
-        "mean": ratings.mean - held.value,
-        "biases": ratings.biases(*bias_penalties(dataset)).errors(held),
+        "mean": fitter.mean - held.value,
+        "biases": fitter.biases(*bias_penalties(dataset)).errors(held),
     }
 
 
@@ -40,13 +40,13 @@ def bias_penalties(dataset: Dataset) -> tuple[float, float]:
     """The penalties on users' and items' biases with which biases alone validate best."""
     if dataset not in _penalties:
         judged = with_validation(dataset)
-        ratings = _Ratings(judged)
+        fitter = _BiasFitter(judged)
 
         def at(point: Point) -> tuple[float, float]:
             return FIRST_PENALTIES[0] * 2.0 ** point[0], FIRST_PENALTIES[1] * 2.0 ** point[1]
 
         def loss(point: Point) -> float:
-            return _rms(ratings.biases(*at(point)).errors(judged.validation))
+            return _rms(fitter.biases(*at(point)).errors(judged.validation))
 
         found = walk(loss, [REACH, REACH]) if len(judged.validation) else (0, 0)
         _penalties[dataset] = at(found)
@@ -55,7 +55,7 @@ def bias_penalties(dataset: Dataset) -> tuple[float, float]:
 
 def bias_residuals(dataset: Dataset) -> np.ndarray:
     """The errors that biases alone leave on the training part."""
-    return _Ratings(dataset).biases(*bias_penalties(dataset)).errors(dataset.train)
+    return _BiasFitter(dataset).biases(*bias_penalties(dataset)).errors(dataset.train)
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ class _Biases:
         return np.clip(self.users[held.user] + self.items[held.item], *self.scale) - held.value
 
 
-class _Ratings:
-    """The sums over the training part from which biases are fitted."""
+class _BiasFitter:
+    """Fits user and item biases to the training part, for any penalties."""
 
     def __init__(self, dataset: Dataset) -> None:
         train, shape = dataset.train, (len(dataset.users), len(dataset.items))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from torch import Tensor
 
-from sparsefed.config.load import load_config
+from sparsefed.config.load import flatten, load_config
 from sparsefed.config.model import CHOSEN_KEYS
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
@@ -26,8 +26,6 @@ from sparsefed.model.fitting.objectives import rating_unit
 from sparsefed.model.fitting.search import Point, walk, with_validation
 from sparsefed.model.fitting.threads import threads_for
 from sparsefed.model.metrics import has_history, ranking_metrics
-
-__all__ = ["CHOSEN_KEYS", "resolve"]
 
 log = logging.getLogger(__name__)
 
@@ -49,10 +47,9 @@ _chosen: WeakKeyDictionary[Dataset, dict[str, Values]] = WeakKeyDictionary()
 
 def resolve(config: Config, dataset: Dataset) -> Config:
     """``config`` with a value for each of ``CHOSEN_KEYS``. The keys that it sets are kept."""
-    stated = {key for key in CHOSEN_KEYS if _is_stated(config, key)}
-    values = {key: _value(config, key) for key in CHOSEN_KEYS if key not in stated}
+    values = {key: flatten(config)[key] for key in CHOSEN_KEYS if not config.gives(key)}
     # Whoever states β has tuned it beside the default penalties on the biases.
-    kept = PENALTIES if BETA in stated or not _rates_with_biases(config) else []
+    kept = PENALTIES if config.gives(BETA) or not _has_rating_biases(config) else []
     free = [key for key in values if key not in kept and (key != ALPHA or _is_social(config))]
     if free and len(dataset.train):
         name = repr((free, config.model, config.train, config.seed, config.limits))
@@ -67,7 +64,7 @@ def resolve(config: Config, dataset: Dataset) -> Config:
 
 
 def _choose(config: Config, dataset: Dataset, free: list[str]) -> Values:
-    values = {key: _value(config, key) for key in CHOSEN_KEYS}
+    values = {key: flatten(config)[key] for key in CHOSEN_KEYS}
     values |= {key: value for key, value in _by_rule(config, dataset).items() if key in free}
     if config.train.optimizer == "gd" and RATE in free:
         values[RATE] = _stable_rate(config, dataset, values)
@@ -78,7 +75,10 @@ def _choose(config: Config, dataset: Dataset, free: list[str]) -> Values:
 
 
 def _by_rule(config: Config, dataset: Dataset) -> Values:
-    """From β = σ₁, the largest singular value of what the vectors fit, the best vectors are 0."""
+    """Starting values. β stays below the largest singular value of what the vectors fit.
+
+    Past that value, the best vectors are 0.
+    """
     if config.model.feedback == "implicit":
         beta = min(4.0, _spectral_norm(dataset, np.ones(len(dataset.train))) / 6)
         return {ALPHA: beta / 80, BETA: beta, RATE: 0.03}
@@ -92,7 +92,7 @@ def _by_rule(config: Config, dataset: Dataset) -> Values:
 
 
 def _stable_rate(config: Config, dataset: Dataset, values: Values) -> float:
-    """Gradient descent diverges once its rate passes 2 / the loss's largest curvature."""
+    """A rate below 2 / the loss's largest curvature, where gradient descent would diverge."""
     train, model = dataset.train, config.model
     busiest = float(np.bincount(train.user).max() + np.bincount(train.item).max())
     if model.feedback == "implicit":
@@ -110,7 +110,7 @@ def _safe_alpha(config: Config, dataset: Dataset, values: Values) -> float:
     if config.train.optimizer == "gd":  # the term's curvature is about α/2 × the largest degree
         degree = min(config.limits.max_degree, 2 * len(dataset.users))
         alpha = min(alpha, 1 / (values[RATE] * degree))
-    if not config.model.symmetrize and _rates(config) and not config.model.biases:
+    if not config.model.symmetrize and _predicts_ratings(config) and not config.model.biases:
         # The directed formula shifts the scores of users whose links mostly go one way.
         alpha = min(alpha, 1) / 10
     return alpha
@@ -125,17 +125,19 @@ class _Search:
         self._dataset = data = with_validation(dataset)
         model = config.model
         # With biases, the trials train alone: a real graph can only add to their regularising.
-        self._pulls = _is_social(config) and _rates(config) and not model.biases
+        self._pulls = _is_social(config) and _predicts_ratings(config) and not model.biases
         self._pulls &= config.train.optimizer == "adam"
-        plain = _rates(config) and not model.biases
+        plain = _predicts_ratings(config) and not model.biases
         axes = {BETA: (4.0, range(4)) if plain else (1.7, range(-6, 5)), RATE: (2.0, range(-3, 3))}
         if config.train.optimizer == "gd":
             axes[RATE] = (1.5, range(-3, 2))
         self._axes = {key: axis for key, axis in axes.items() if key in free}
         rows = len(data.train) + ROW_WORK * (len(data.users) + len(data.items))
         self._epoch_work = EPOCH_WORK + 1.2 * rows * model.factors
-        self._ranking_work = RANKING_WORK * len(data.users) * len(data.items) * (not _rates(config))
-        self._left = BUDGET_WITH_BIASES if _rates_with_biases(config) else BUDGET
+        self._ranking_work = (
+            RANKING_WORK * len(data.users) * len(data.items) * (not _predicts_ratings(config))
+        )
+        self._left = BUDGET_WITH_BIASES if _has_rating_biases(config) else BUDGET
         self._trials = 0
 
     def best(self) -> Values:
@@ -144,7 +146,7 @@ class _Search:
         if not self._axes or held < FEWEST_HELD or FEWEST_TRIALS * most > self._left:
             return self._start
         # A step has to gain this share of the score, which is about the noise in a difference.
-        gain = (0.1 if _rates(self._config) else 0.5) / math.sqrt(held)
+        gain = (0.1 if _predicts_ratings(self._config) else 0.5) / math.sqrt(held)
         reach = [steps for _, steps in self._axes.values()]
         return self._at(
             walk(self._loss, reach, gain, lambda: self._left > 0 and self._trials < MOST_TRIALS)
@@ -169,7 +171,7 @@ class _Search:
                 errors.append(descent.step(self._pull(config)).get("validation_rmse", 0.0))
         except TrainingError:
             return math.inf
-        if _rates(config):
+        if _predicts_ratings(config):
             return math.log((min(errors) if self._stops_early else errors[-1]) + 1e-9)
         self._left -= self._ranking_work
         users, items = (t.numpy() for t in (descent.best if self._stops_early else descent.tables))
@@ -201,22 +203,12 @@ def _is_social(config: Config) -> bool:
     return model.kind == "sorec" and model.alpha > 0 and config.privacy.release == "exact"
 
 
-def _rates(config: Config) -> bool:
+def _predicts_ratings(config: Config) -> bool:
     return config.model.feedback == "explicit"
 
 
-def _rates_with_biases(config: Config) -> bool:
-    return _rates(config) and config.model.biases
-
-
-def _is_stated(config: Config, key: str) -> bool:
-    section, name = key.split(".")
-    return name in getattr(config, section).model_fields_set
-
-
-def _value(config: Config, key: str) -> float:
-    section, name = key.split(".")
-    return float(getattr(getattr(config, section), name))
+def _has_rating_biases(config: Config) -> bool:
+    return _predicts_ratings(config) and config.model.biases
 
 
 def _rounded(value: float) -> float:

@@ -138,7 +138,7 @@ class SoRecTrainer:
 
     @property
     def _uses_friends(self) -> bool:
-        """Tallies shape the lists afterwards, and the training is that of plain MF."""
+        """Whether the links shape the vectors. Private tallies only reorder lists afterwards."""
         return self.config.model.kind == "sorec" and not isinstance(self.release, Series)
 
     def _graph(self) -> Graph:

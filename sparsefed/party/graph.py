@@ -48,7 +48,7 @@ class Graph(Protocol):
 
 
 class GraphWrapper:
-    """The part of a Graph that one built around another passes on unchanged."""
+    """A base for graphs that wrap another. It passes on all but the two products."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph

@@ -109,7 +109,7 @@ def open_report_folder(out: Path | None, job: str, report: str) -> Iterator[Path
 
 @contextmanager
 def _holding(out: str | os.PathLike[str] | None, job: str) -> Iterator[Path]:
-    """A folder that was made here and stays empty is removed again."""
+    """Make and lock a job's folder. One that was made here and stays empty is removed again."""
     path = _new_folder(job) if out is None else Path(out).expanduser()
     made = out is None or _make(path)
     with locked(path):
@@ -122,6 +122,7 @@ def _holding(out: str | os.PathLike[str] | None, job: str) -> Iterator[Path]:
 
 
 def _claim(path: Path, resume: bool) -> RunFolder:
+    """Make ``path`` ready for a new or a resumed run, unless that would overwrite anything."""
     is_run = (path / RECORD).exists()
     folder = RunFolder(path, resumed=resume and is_run and (path / CONFIG).exists())
     if is_run:

@@ -20,11 +20,8 @@ FREE_KEYS = (
     "limits.max_degree",
     "protocol.max_queries",
     # These say where the data is and how to read it. What was read is compared instead.
-    *(
-        f"data.{key}"
-        for key in ("dir", "ratings", "links", "validation", "test", "users", "members", "segments")
-    ),
-    *(f"data.{key}" for key in ("columns", "link_columns", "encoding")),
+    *(f"data.{key}" for key in ("dir", "ratings", "links", "validation", "test", "users")),
+    *(f"data.{key}" for key in ("members", "segments", "columns", "link_columns", "encoding")),
     *(f"data.{key}" for key in ("rating_format", "link_format")),
 )
 
@@ -33,36 +30,30 @@ def settings_to_resume(folder: RunFolder, config: Config) -> Config:
     """``config``, with the run's own values for keys that are newer than it or that it chose."""
     stored = folder.read_config()
     before, now = flatten(stored), flatten(config)
-    newer = [key for key in before if not _is_given(stored, key) and not _is_free(key)]
+    newer = [key for key in before if not stored.gives(key) and not _is_free(key)]
     for key in newer:
         if now[key] != before[key]:
             log.info("This run is older than %s, which stays %s.", key, json.dumps(before[key]))
     # A run stores what it chose before its first epoch. The oldest ones had nothing to choose.
     has_chosen = "train.refresh" in newer or (folder / CHECKPOINT).exists()
-    left_out = [key for key in CHOSEN_KEYS if not _is_given(config, key)]
-    switches = [key for key in LATER_SWITCHES if not _is_given(config, key)]
+    left_out = [key for key in CHOSEN_KEYS if not config.gives(key)]
+    switches = [key for key in LATER_SWITCHES if not config.gives(key)]
     config = load_config(config, {key: before[key] for key in (*newer, *switches)})
     as_it_was = load_config(config, {key: before[key] for key in left_out})
-    if changed := changes(stored, as_it_was):
-        raise ConfigError(_refusal(folder, changed, "settings"))
-    return as_it_was if has_chosen else config
-
-
-def changes(stored: Config, config: Config) -> str:
-    """The differences that would make another model, in words. Empty if there are none."""
-    before = flatten(stored)
-    return "; ".join(
+    changed = [
         f"{key} was {json.dumps(before[key])} and is now {json.dumps(value)}"
-        for key, value in flatten(config).items()
+        for key, value in flatten(as_it_was).items()
         if value != before[key] and not _is_free(key)
-    )
+    ]
+    if changed:
+        raise ConfigError(_refusal(folder, "; ".join(changed), "settings"))
+    return as_it_was if has_chosen else config
 
 
 def check_ratings(folder: RunFolder, record: Record, fingerprint: str, config: Config) -> None:
     if record.ratings_fingerprint != fingerprint:
-        files = [
-            (key, getattr(config.data, key)) for key in ("ratings", "validation", "test", "users")
-        ]
+        keys = "ratings", "validation", "test", "users"
+        files = [(key, getattr(config.data, key)) for key in keys]
         names = " or ".join(f"data.{key} ({name})" for key, name in files if name)
         cause = f"the ratings data has changed since it began, in {names or 'the DataFrame'}"
         raise DataError(_refusal(folder, cause, "data"))
@@ -87,11 +78,6 @@ def check_epochs(folder: RunFolder, config: Config, done: int) -> None:
 
 def _is_free(key: str) -> bool:
     return key in FREE_KEYS or key.split(".")[0] in FREE_SECTIONS
-
-
-def _is_given(config: Config, key: str) -> bool:
-    section, _, name = key.rpartition(".")
-    return name in (getattr(config, section) if section else config).model_fields_set
 
 
 def _refusal(folder: RunFolder, cause: str, what: str) -> str:

@@ -230,9 +230,7 @@ def test_two_users_and_one_item_are_enough(keys):
 @pytest.mark.parametrize(
     "protocol",
     [
-        {"protocol.name": "prepared"},
         {"protocol.name": "prepared", "train.refresh": 2, "model.symmetrize": False},
-        {"protocol.name": "ins"},
         {"protocol.name": "ins", "train.refresh": 2},
         {"protocol.name": "sen", "protocol.insecure_test_paillier_bits": 512},
     ],

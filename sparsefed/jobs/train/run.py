@@ -190,7 +190,7 @@ class _Training:
             return self._with_run_id(result, run)
 
     def _with_run_id(self, result: Result, run: Run) -> Result:
-        """Asking for the id can mean waiting for MLflow, so the result is on disk before."""
+        """Add MLflow's id to the stored result. This comes last, as it can wait for MLflow."""
         result = replace(result, mlflow_run_id=run.id or result.mlflow_run_id)
         run.artifact(write_json(self.folder / RESULT, result.as_dict()))
         return result

@@ -74,7 +74,7 @@ class Descent:
         return figures
 
     def diverged(self, symptom: str, other_mend: str = "") -> NoReturn:
-        """Stop with advice."""
+        """Raise the error that says how training diverged, and which setting to lower."""
         train = self.config.train
         adam = ", or use train.optimizer=adam" if train.optimizer == "gd" else ""
         raise TrainingError(
@@ -93,10 +93,8 @@ class Descent:
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Go on from ``state`` exactly as the run that gave it would have."""
         for name, own in self.state().items():
-            if name not in state or (state[name].shape, state[name].dtype) != (
-                own.shape,
-                own.dtype,
-            ):
+            stored = state.get(name)
+            if stored is None or (stored.shape, stored.dtype) != (own.shape, own.dtype):
                 raise DataError(
                     f"The checkpoint does not fit this run: its `{name}` is missing or has another "
                     "shape. Resume with the data and settings that it was made with."

@@ -30,7 +30,7 @@ TINY = 1e-12  # keeps a table of one user from dividing by zero
 
 
 class Laplacian:
-    """The products of one table of vectors, and what the last one says about the next.
+    """Computes L·X securely for one table of vectors, and estimates it between two products.
 
     ``estimates`` is whether ``estimate`` will be called. ``random_start`` promises that the first
     vectors are independent random values, which spares the product its extra random columns.
@@ -66,7 +66,7 @@ class Laplacian:
         return product
 
     def centre(self, vectors: Tensor) -> Tensor:
-        """μ(X), on the CPU."""
+        """The mean row μ(X), weighted by how often each user is a friend, on the CPU."""
         return (self._held["shares"].to(vectors) @ vectors.detach()).float().cpu()
 
     def estimate(self, own: Tensor, centre: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
@@ -112,9 +112,7 @@ class Laplacian:
         noise = np.sqrt(np.square(lz - slope * z).sum(axis=1, keepdims=True) / (z.shape[1] - 1))
         # Too low a degree lets two friends overshoot each other, and too high a one only slows
         # them. So add a standard error, and keep above √Σ weight², which the noise shows.
-        least = (
-            noise / 2 if self._ones else noise
-        )  # a directed link stands twice in A, and once in D
+        least = noise / 2 if self._ones else noise  # a directed link is twice in A, and once in D
         degrees = np.maximum(np.maximum(slope + noise / np.sqrt(size), least), np.abs(row_sums))
         incoming = (degrees + row_sums)[:, 0]
         found = {

@@ -18,10 +18,8 @@ PARALLEL_WORK = 10**8
 def threads_for(dataset: Dataset, config: Config) -> Iterator[None]:
     """Run the block on one thread, unless the data is large. The caller's setting is put back."""
     before = torch.get_num_threads()
-    if before == 1 or len(dataset.train) * config.model.factors >= PARALLEL_WORK:
-        yield
-        return
-    torch.set_num_threads(1)
+    if len(dataset.train) * config.model.factors < PARALLEL_WORK:
+        torch.set_num_threads(1)
     try:
         yield
     finally:

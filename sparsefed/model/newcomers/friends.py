@@ -1,4 +1,4 @@
-"""What the rating party asks about friends, and the features that it makes of the answers.
+"""Features of each user's friends, made from exact sums over the links.
 
 The constants were chosen on the validation parts of Last.fm and Epinions. Each is near the middle
 of a wide range that does about as well.

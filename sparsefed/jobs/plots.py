@@ -1,4 +1,4 @@
-"""Figures that need no screen, and that show any text as it is written."""
+"""Draws figures into files, with no screen, and a training's curves."""
 
 import gc
 from collections.abc import Iterator, Mapping, Sequence
@@ -73,7 +73,7 @@ def plot_curves(history: Mapping[str, Sequence[float]], path: Path) -> Path:
             if any(history[name]):
                 totals = [total / unit for total in accumulate(history[name])]
                 panels.setdefault(title, {})[label] = totals
-    with _garbage_kept():
+    with _without_garbage_collection():
         from matplotlib.ticker import MaxNLocator
 
         # Every training waits for this figure. Fitting the margins to the text would double that.
@@ -96,8 +96,8 @@ def plot_curves(history: Mapping[str, Sequence[float]], path: Path) -> Path:
 
 
 @contextmanager
-def _garbage_kept() -> Iterator[None]:
-    """An import makes many objects, and each search for garbage would walk all of torch's too."""
+def _without_garbage_collection() -> Iterator[None]:
+    """Pause the collector, which would walk all of torch's objects during a large import."""
     was_on = gc.isenabled()
     gc.disable()
     try:

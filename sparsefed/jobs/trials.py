@@ -7,8 +7,9 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Self
@@ -16,7 +17,7 @@ from typing import TYPE_CHECKING, Any, Self
 from sparsefed.config.load import load_config
 from sparsefed.config.model import MAX_FACTORS
 from sparsefed.config.schema import Config
-from sparsefed.data.links import load_links
+from sparsefed.data.links import Links, load_links
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.errors import InputError, TrainingError
@@ -45,8 +46,6 @@ from sparsefed.tracking.runs_table import data_name
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from sparsefed.data.links import Links
-
 log = logging.getLogger(__name__)
 
 RATE, FACTORS = "train.learning_rate", "model.factors"
@@ -63,6 +62,10 @@ class Fit:
     history: History
     secure: bool
     """Whether all that it learnt of the links came through a cryptographic protocol."""
+    edges: dict[str, str] = field(default_factory=dict)
+    """After a search, the keys whose best value was the "lowest" or the "highest" tried."""
+    improving: bool = False
+    """After a search, whether the epochs ran out while validation was still gaining."""
 
 
 class Trials:
@@ -82,6 +85,8 @@ class Trials:
         folds: int | None = None,
     ) -> None:
         self.config, self.folder, self.folds = config, folder, folds
+        self.unit = "fold" if folds else "seed"
+        self.seeds = list(range(config.seed, config.seed + (folds or config.compare.seeds)))
         self.local = config.peer.address is None
         private = config.privacy.release == "private"
         # A release belongs to one split, and another split would spend budget on another release.
@@ -92,9 +97,7 @@ class Trials:
         self._ratings = load_ratings(config, ratings)
         self._data_name = data_name(config) if ratings is None else "DataFrame"
         self._frame = links
-        self._links: Links | None = None
         self._split: tuple[int, Dataset] | None = None
-        self._graph: Graph | None = None
         self._releases: dict[tuple[int, float | None], tuple[Release, bool]] = {}
         self._exits = ExitStack()
 
@@ -173,15 +176,22 @@ class Trials:
 
         ``secure`` asks for the real protocol even where the links could be read here.
         """
-        if config.model.kind == "mf":
-            return self._train(config, None, None, False, enough)
-        if config.privacy.release == "private":
-            release, secure = self.release(config, secure)
-            release = release.shuffled(config.seed) if shuffled else release
-            return self._train(config, None, release, secure, enough)
-        with self._exact_graph(secure) as graph:
-            graph = ShuffledGraph(graph, config.seed) if shuffled else graph
-            return self._train(config, graph, None, self._encrypts(secure), enough)
+        graph, release, history = None, None, History()
+        with ExitStack() as stack:
+            if config.model.kind == "mf":
+                secure = False
+            elif is_private(config):
+                release, secure = self.release(config, secure)
+                release = release.shuffled(config.seed) if shuffled else release
+            else:
+                own_session = self.local and secure
+                graph = stack.enter_context(self._session()) if own_session else self._graph
+                graph = ShuffledGraph(graph, config.seed) if shuffled else graph
+                secure = (secure or not self.local) and config.protocol.name != "plain"
+            trainer = SoRecTrainer(config, self.dataset(config.seed), graph, release)
+            while not (trainer.done or (enough and enough(history))):
+                history.append(trainer.step())
+            return Fit(trainer.config, trainer.finish(), history, secure)
 
     def attempt(
         self, config: Config, shuffled: bool = False, enough: Enough | None = None
@@ -217,7 +227,7 @@ class Trials:
             # The job that opened the series was cut short, so this finishes its batch.
             return self._ask(config, self.folder), True
         if self.local and not secure:
-            return clear_release(config, dataset, ClearTallies(config, self._read_links())), False
+            return clear_release(config, dataset, ClearTallies(config, self._links)), False
         with TemporaryDirectory(prefix="sparsefed-") as scratch:
             folder = self.folder if config.seed == self.config.seed else Path(scratch)
             if has_series(folder):
@@ -243,17 +253,12 @@ class Trials:
     def _count(self, cost: Cost) -> None:
         self.traffic += cost.total_bytes
 
-    @contextmanager
-    def _exact_graph(self, secure: bool) -> Iterator[Graph]:
-        if self.local and secure:
-            with self._session() as session:
-                yield session
-            return
-        if self._graph is None and self.local:
-            self._graph = ClearGraph(self.config, self._ratings.users.ids, self._read_links())
-        if self._graph is None:
-            self._graph = self._exits.enter_context(self._session())
-        yield self._graph
+    @cached_property
+    def _graph(self) -> Graph:
+        """The graph that the trainings share: in the clear, or one remote session."""
+        if self.local:
+            return ClearGraph(self.config, self._ratings.users.ids, self._links)
+        return self._exits.enter_context(self._session())
 
     @contextmanager
     def _session(self) -> Iterator[Graph]:
@@ -263,27 +268,9 @@ class Trials:
             yield session
         self._count(session.cost)
 
-    def _read_links(self) -> "Links":
-        if self._links is None:
-            self._links = load_links(self.config, self._frame)
-        return self._links
-
-    def _encrypts(self, secure: bool) -> bool:
-        return (secure or not self.local) and self.config.protocol.name != "plain"
-
-    def _train(
-        self,
-        config: Config,
-        graph: Graph | None,
-        release: Release | None,
-        secure: bool,
-        enough: Enough | None,
-    ) -> Fit:
-        trainer = SoRecTrainer(config, self.dataset(config.seed), graph, release)
-        history: History = []
-        while not (trainer.done or (enough and enough(history))):
-            history.append(trainer.step())
-        return Fit(trainer.config, trainer.finish(), history, secure)
+    @cached_property
+    def _links(self) -> Links:
+        return load_links(self.config, self._frame)
 
 
 def factor_range(config: Config) -> tuple[int, int]:
@@ -292,8 +279,8 @@ def factor_range(config: Config) -> tuple[int, int]:
 
 
 def setting(config: Config, key: str) -> Any:
-    section, name = key.split(".")
-    return getattr(getattr(config, section), name)
+    """The value of a key such as ``model.beta``."""
+    return attrgetter(key)(config)
 
 
 def without(config: Config, *keys: str) -> Config:

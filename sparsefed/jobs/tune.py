@@ -2,8 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,13 +14,7 @@ from sparsefed.config.redaction import public_config
 from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError, TrainingError
 from sparsefed.files import atomic_write
-from sparsefed.jobs.trials import (
-    FACTORS,
-    Trials,
-    factor_range,
-    rounded,
-    setting,
-)
+from sparsefed.jobs.trials import FACTORS, Trials, factor_range, rounded, setting
 from sparsefed.model.newcomers.series_folder import has_series
 from sparsefed.progress import track
 from sparsefed.runs.folder import open_report_folder
@@ -31,6 +23,7 @@ from sparsefed.tracking.run import Run, start_run
 
 log = logging.getLogger(__name__)
 
+Trial = dict[str, Any]  # its settings and its score
 BEST_CONFIG, REPORT = "best.yaml", "tune.json"
 # Each setting is searched from its value in the config divided by this to that value times this.
 PENALTY_RANGE = 30.0
@@ -44,7 +37,7 @@ RANGES = {
 
 @dataclass(frozen=True)
 class Tuning:
-    """The outcome. A score is the validation RMSE or NDCG, and None where training diverged."""
+    """What ``tune`` found. A score is the validation RMSE or NDCG, or None if it diverged."""
 
     config_path: Path
     metric: str
@@ -67,8 +60,7 @@ def tune(config: Config, out: Path | None = None) -> Tuning:
         log.info(how)
         with start_run(config, folder.resolve().name) as run:
             trials.describe(run, config)
-            tried: list[dict[str, Any]] = []
-            best = _search(trials, metric, run, tried.append)
+            best, tried = _search(trials, metric, run)
             run.metrics({metric: best["score"]})
             run.artifact(folder / BEST_CONFIG)
             spent = {"epsilon_charged": trials.epsilon_charged, "epsilon_left": trials.epsilon_left}
@@ -78,36 +70,29 @@ def tune(config: Config, out: Path | None = None) -> Tuning:
     return Tuning(folder / BEST_CONFIG, metric, *scores, best["settings"], how, trials.spending)
 
 
-def _search(
-    trials: Trials, metric: str, parent: Run, record: Callable[[dict[str, Any]], None]
-) -> dict[str, Any]:
+def _search(trials: Trials, metric: str, parent: Run) -> tuple[Trial, list[Trial]]:
+    """The best trial, and all of them in order."""
     config = trials.resolved(trials.config)
     space = _space(config, trials.searched_keys(config))
-    best: dict[str, Any] = {}
-    least = math.inf
-    with _quiet_optuna():
-        study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=config.seed % 2**32))
-        study.enqueue_trial({key: setting(config, key) for key in space})
-        for number in track(range(config.tune.trials), "Tuning", config.tune.trials):
-            trial = study.ask(space)
-            settings = {
-                key: rounded(key, value) if number and isinstance(value, float) else value
-                for key, value in trial.params.items()
-            }
-            candidate = load_config(config, settings)
-            with start_run(candidate, f"trial {number + 1}", parent) as run:
-                trials.describe(run, candidate)
-                loss, outcome = trials.attempt(candidate)
-                score = abs(loss) if math.isfinite(loss) else None
-                run.metrics({metric: score})
-            study.tell(trial, loss)
-            record({"settings": settings, "score": score})
-            if loss < least:  # written at once, so that an interrupted search keeps its best
-                least, best = loss, {"settings": settings, "score": score}
-                _write_best(candidate, trials.folder)
-    if not best and isinstance(outcome, TrainingError):
-        raise outcome
-    return best
+    study, tried, best, least = _new_study(config.seed), [], None, math.inf
+    study.enqueue_trial({key: setting(config, key) for key in space})
+    for number in track(range(config.tune.trials), "Tuning", config.tune.trials):
+        trial = study.ask(space)
+        settings = {key: rounded(key, x) if number else x for key, x in trial.params.items()}
+        candidate = load_config(config, settings)
+        with start_run(candidate, f"trial {number + 1}", parent) as run:
+            trials.describe(run, candidate)
+            loss, outcome = trials.attempt(candidate)
+            score = abs(loss) if math.isfinite(loss) else None
+            run.metrics({metric: score})
+        study.tell(trial, loss)
+        tried.append({"settings": settings, "score": score})
+        if loss < least:  # written at once, so that an interrupted search keeps its best
+            least, best = loss, tried[-1]
+            _write_best(candidate, trials.folder)
+    if best is None:
+        raise TrainingError(str(outcome))
+    return best, tried
 
 
 def _space(config: Config, keys: list[str]) -> dict[str, BaseDistribution]:
@@ -123,6 +108,7 @@ def _space(config: Config, keys: list[str]) -> dict[str, BaseDistribution]:
 
 
 def _how(trials: Trials) -> str:
+    """A sentence on how the trials get at the links."""
     config = trials.config
     if config.model.kind == "mf":
         return "Trials use no links."
@@ -142,11 +128,10 @@ def _write_best(config: Config, folder: Path) -> None:
         file.write(dump_config(public_config(config)).encode())
 
 
-@contextmanager
-def _quiet_optuna() -> Iterator[None]:
+def _new_study(seed: int) -> optuna.Study:
+    """A seeded study, made without Optuna's announcement of it."""
     before = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    try:
-        yield
-    finally:
-        optuna.logging.set_verbosity(before)
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed % 2**32))
+    optuna.logging.set_verbosity(before)
+    return study

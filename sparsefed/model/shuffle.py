@@ -1,4 +1,4 @@
-"""The control graph: the same links between the wrong people."""
+"""A control for comparisons: the real graph, with each user in another user's place."""
 
 import numpy as np
 

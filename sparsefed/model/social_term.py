@@ -1,4 +1,4 @@
-"""The bridge from a torch training loop to the two-party protocols."""
+"""The social penalty as a torch module, so that any training loop can use the protocols."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -75,7 +75,9 @@ class SecureSocialTerm(nn.Module):
         self.reduction, self.refresh = reduction, refresh
         self._ids = None if graph is not None and user_ids is None else _distinct_ids(user_ids)
         self._users = len(self._ids or ()) if graph is None else len(graph.linked)
-        self._epoch = None if samples is None else _Epoch(_rows(samples, self._users), self._users)
+        self._epoch = (
+            None if samples is None else _EpochShares(_rows(samples, self._users), self._users)
+        )
         self._estimates = samples is not None or refresh > 1
         vars(self).update(_no_session(), _graph=graph)
         if graph is None:
@@ -106,7 +108,7 @@ class SecureSocialTerm(nn.Module):
 
     def plan(self, factors: int, calls: int, may_stop_early: bool = False) -> None:
         """Announce the products to come, so that no more is prepared than they need."""
-        self._connected().plan(self._for(factors).columns, calls, may_stop_early)
+        self._connected().plan(self._laplacian_for(factors).columns, calls, may_stop_early)
         self._planned = calls
 
     @torch.compiler.disable
@@ -176,7 +178,10 @@ class SecureSocialTerm(nn.Module):
         """Those rows of the gradient, from a new product if training has made one due."""
         length = self._epoch.length if self._epoch else 1
         weight = self.config.model.alpha / 2 / (length if self.reduction == "mean" else 1)
-        laplacian, picked = self._for(table.shape[1]), slice(None) if rows is None else rows
+        laplacian, picked = (
+            self._laplacian_for(table.shape[1]),
+            slice(None) if rows is None else rows,
+        )
         product = None
         if trains and (not laplacian.ready or self._age >= self.refresh * length):
             product = self._product(laplacian, table)
@@ -202,7 +207,7 @@ class SecureSocialTerm(nn.Module):
         self._age, self._centre = 0, None
         return product
 
-    def _for(self, factors: int) -> Laplacian:
+    def _laplacian_for(self, factors: int) -> Laplacian:
         if self._laplacian is None or self._laplacian.factors != factors:
             self._laplacian, self._planned = Laplacian(self.config, factors, self._estimates), 0
         return self._laplacian
@@ -229,7 +234,7 @@ class SecureSocialTerm(nn.Module):
         )
 
 
-class _Epoch:
+class _EpochShares:
     """Spreads the users over an epoch's batches, so that each one's term counts once."""
 
     def __init__(self, samples: Tensor, users: int) -> None:
@@ -266,6 +271,7 @@ class _Penalty(torch.autograd.Function):
 
 
 def _no_session() -> dict[str, Any]:
+    """The attributes of a term that has no session and has opened nothing."""
     held = dict.fromkeys(("_graph", "_exits", "_laplacian", "_centre"))
     return held | {"_planned": 0, "_age": 0, "_centre_age": 0}
 

@@ -29,6 +29,7 @@ def tune(
 
     settings = load_config(config, overrides or ())
 
+    from sparsefed.cli.summary import table
     from sparsefed.tracking.delivery import sending_apart
 
     with sending_apart(settings.tracking):
@@ -41,7 +42,6 @@ def tune(
         **{key: f"{value:g}" for key, value in result.best_settings.items()},
         "config": str(result.config_path),
     }
-    width = max(map(len, rows))
-    print("".join(f"{name:<{width}}  {value}\n" for name, value in rows.items()), end="")
+    print(table(rows), end="")
     print(f"{result.how} {result.spending}".strip(), flush=True)
     log.info("To train with it: sparsefed train %s", shlex.quote(str(result.config_path)))

@@ -31,8 +31,8 @@ FEWEST_USERS = 20  # resampling fewer gives too narrow an interval
 
 
 @dataclass
-class Row:
-    """One model. Each list has an entry for each seed or fold."""
+class ModelResults:
+    """One model's line in the table. Each list has an entry for each seed or fold."""
 
     name: str
     uses_links: bool = False
@@ -73,7 +73,7 @@ class Comparison:
     """What ``compare`` found. Printing it gives the table and the verdict."""
 
     folder: Path
-    rows: list[Row]
+    rows: list[ModelResults]
     seeds: list[int]
     columns: list[str]
     """The metrics in the table."""
@@ -94,7 +94,7 @@ class Comparison:
         """What each model has one result for."""
         return "fold" if self.folds else "seed"
 
-    def __getitem__(self, name: str) -> Row:
+    def __getitem__(self, name: str) -> ModelResults:
         return {row.name: row for row in self.rows}[name]
 
     def __repr__(self) -> str:
@@ -109,7 +109,7 @@ class Comparison:
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
-    def how_run(self, row: Row) -> str:
+    def how_run(self, row: ModelResults) -> str:
         if not row.uses_links:
             return "locally, no links"
         if self.stored_release:
@@ -131,7 +131,7 @@ class Comparison:
         own, *rivals = (self[name].by_user[metric] for name in (SOCIAL, *names))
         return gain_over(own, rivals)
 
-    def _without_links(self, metric: str) -> list[Row]:
+    def _without_links(self, metric: str) -> list[ModelResults]:
         return [row for row in self.rows if not row.uses_links and metric in row.by_user]
 
     @property
@@ -177,7 +177,7 @@ class Comparison:
         }
 
 
-def doubts(rows: list[Row], unit: str, epochs_key: str) -> list[str]:
+def search_notes(rows: list[ModelResults], unit: str, epochs_key: str) -> list[str]:
     """Notes on the models that a longer search, or a longer training, might improve."""
     notes = []
     if edges := [f"  {row.name}: {_edges(row)}" for row in rows if any(row.edges)]:
@@ -194,12 +194,12 @@ def doubts(rows: list[Row], unit: str, epochs_key: str) -> list[str]:
     return notes
 
 
-def _edges(row: Row) -> str:
+def _edges(row: ModelResults) -> str:
     counts = Counter(edge for edges in row.edges for edge in edges.items())
     return ", ".join(f"{side} {key} ({count})" for (key, side), count in counts.most_common())
 
 
-def _cell(row: Row, metric: str) -> str:
+def _cell(row: ModelResults, metric: str) -> str:
     count = len(row.values(metric))
     if not count:
         return "-"

@@ -14,9 +14,9 @@ from sparsefed.data.sets.demo import DEMO_DIR
 from sparsefed.errors import ConfigError
 from sparsefed.jobs.compare import report
 from sparsefed.jobs.compare.plots import plot_epsilons, plot_models
-from sparsefed.jobs.compare.report import Comparison, Row
-from sparsefed.jobs.compare.search import EPOCHS, OPTIMIZER, Best, best_fit, most_epochs
-from sparsefed.jobs.trials import Trials, setting, without
+from sparsefed.jobs.compare.report import Comparison, ModelResults
+from sparsefed.jobs.compare.search import EPOCHS, OPTIMIZER, best_fit, most_epochs
+from sparsefed.jobs.trials import Fit, Trials, setting, without
 from sparsefed.model.baselines import baseline_errors
 from sparsefed.model.metrics import best_scored, error_terms, list_terms, most_popular, rating_terms
 from sparsefed.progress import bar
@@ -34,7 +34,9 @@ REPORT = "compare.json"
 
 @dataclass(frozen=True)
 class _Entry:
-    row: Row
+    """A model to train, and where its results go."""
+
+    row: ModelResults
     config: Config
     shuffled: bool = False
 
@@ -51,8 +53,6 @@ def compare(
     are those of ``train``. Print the result for the table and the verdict.
     """
     settings = load_config(config, {"model.kind": "sorec"})  # type: ignore[arg-type]
-    if settings.compare.folds:
-        _check_folds(settings)
     entries = _entries(settings)
     with open_report_folder(None if out is None else Path(out), "compare", REPORT) as folder:
         trials = Trials(settings, folder, ratings, links, settings.compare.folds)
@@ -65,21 +65,23 @@ def compare(
 
 
 def _entries(config: Config) -> list[_Entry]:
+    """The social model, its trained controls, and a private model for each ε asked for."""
+
     def without_links(biases: bool) -> Config:
         same = biases == config.model.biases or config.model.feedback == "implicit"
         start = config if same else without(config, "model.beta")  # biases want another penalty
         return load_config(start, {"model.kind": "mf", "model.biases": biases})
 
     entries = [
-        _Entry(Row(report.SOCIAL, uses_links=True), config),
-        _Entry(Row(report.SHUFFLED, uses_links=True), config, shuffled=True),
-        _Entry(Row(report.PLAIN_MF), without_links(False)),
-        _Entry(Row(report.BIASED_MF), without_links(True)),
+        _Entry(ModelResults(report.SOCIAL, uses_links=True), config),
+        _Entry(ModelResults(report.SHUFFLED, uses_links=True), config, shuffled=True),
+        _Entry(ModelResults(report.PLAIN_MF), without_links(False)),
+        _Entry(ModelResults(report.BIASED_MF), without_links(True)),
     ]
     for epsilon in sorted(set(config.compare.epsilons)):
         changes = {"privacy.release": "private", "privacy.epsilon": epsilon}
         private = load_config(config, {**changes, "protocol.name": "prepared"})
-        entries.append(_Entry(Row(f"private, ε = {epsilon:g}", True, epsilon), private))
+        entries.append(_Entry(ModelResults(f"private, ε = {epsilon:g}", True, epsilon), private))
     return entries
 
 
@@ -89,6 +91,12 @@ def _check(trials: Trials) -> None:
         raise ConfigError(
             "compare.epsilons needs a new release for each value and seed, so it runs only where "
             "both files are here. Leave it out, or leave out peer.address and privacy.reuse."
+        )
+    if trials.folds and trials.one_split:
+        raise ConfigError(
+            "compare.folds: a private release is made from one training part. A stored one would "
+            "carry its ratings into the other folds' tests, and new ones would cost "
+            f"{trials.folds} times privacy.epsilon. Leave compare.folds out, and use compare.seeds."
         )
     dataset = trials.dataset(config.seed)
     if not len(dataset.test):
@@ -102,39 +110,11 @@ def _check(trials: Trials) -> None:
         )
 
 
-def _check_folds(config: Config) -> None:
-    private = config.privacy.release == "private"
-    if private and config.privacy.reuse is not None:
-        reason = (
-            "the release in privacy.reuse was made from one training part, and would carry its "
-            "ratings into the other folds' tests"
-        )
-    elif private and config.peer.address is not None:
-        reason = (
-            "each fold has other training ratings, so each would cost a private release of its "
-            f"own from the remote social party: {config.compare.folds} times privacy.epsilon"
-        )
-    elif config.data.test is not None:
-        reason = "each fold is the test part in turn, and data.test is a fixed one"
-    elif config.split.by != "random":
-        reason = (
-            f"folds are dealt at random, and split.by={config.split.by} holds out the latest "
-            "ratings, so a fold would train on the future"
-        )
-    else:
-        return
-    raise ConfigError(f"compare.folds: {reason}. Leave compare.folds out, and use compare.seeds.")
-
-
-def _seeds(config: Config) -> list[int]:
-    return list(range(config.seed, config.seed + (config.compare.folds or config.compare.seeds)))
-
-
-def _run_entries(entries: list[_Entry], trials: Trials, parent: Run) -> list[Row]:
+def _run_entries(entries: list[_Entry], trials: Trials, parent: Run) -> list[ModelResults]:
     config = trials.config
     _announce(trials)
-    seeds, unit = _seeds(config), "fold" if trials.folds else "seed"
-    simple = {name: Row(name) for name in (report.POPULARITY, report.MEAN, report.BIASES)}
+    seeds, unit = trials.seeds, trials.unit
+    simple = {name: ModelResults(name) for name in (report.POPULARITY, report.MEAN, report.BIASES)}
     with bar("Comparing", len(seeds) * len(entries)) as advance:
         for number, seed in enumerate(seeds):
             log.info("%s %d of %d.", unit.capitalize(), number + 1, len(seeds))
@@ -159,6 +139,7 @@ def _run_entries(entries: list[_Entry], trials: Trials, parent: Run) -> list[Row
 
 
 def _announce(trials: Trials) -> None:
+    """Say how the search will get at the links, before it does."""
     config = trials.config
     if trials.reads_links:
         log.info("Both files are here, so settings are searched in the clear, in this process.")
@@ -167,12 +148,12 @@ def _announce(trials: Trials) -> None:
             "The links are remote, so each trial that uses them is a secure training with exact "
             "releases: up to %d trainings, of up to %d products each. compare.trials=1 keeps the "
             "config's settings and epochs.",
-            2 * config.compare.trials * len(_seeds(config)),
+            2 * config.compare.trials * len(trials.seeds),
             math.ceil(most_epochs(config) / config.train.refresh),
         )
 
 
-def _search(entry: _Entry, trials: Trials, seed: int, secure: bool) -> Best:
+def _search(entry: _Entry, trials: Trials, seed: int, secure: bool) -> Fit:
     config = load_config(entry.config, {"seed": seed})
     budget = config.compare.trials
     if secure and config.privacy.release == "private":
@@ -184,7 +165,7 @@ def _search(entry: _Entry, trials: Trials, seed: int, secure: bool) -> Best:
     return best
 
 
-def _record(trials: Trials, row: Row, best: Best, run: Run) -> None:
+def _record(trials: Trials, row: ModelResults, best: Fit, run: Run) -> None:
     metrics = row.metrics[-1]
     keys = [*trials.searched_keys(best.config), OPTIMIZER, EPOCHS]
     row.settings.append({key: setting(best.config, key) for key in keys})
@@ -207,7 +188,7 @@ def _show_new_users(run: Run, config: Config, metrics: dict[str, float]) -> None
         run.show(score=f"NDCG@10 {metrics['test_ndcg_at_10']:.4f}, new users {new:.4f}")
 
 
-def _comparison(rows: list[Row], trials: Trials) -> Comparison:
+def _comparison(rows: list[ModelResults], trials: Trials) -> Comparison:
     config = trials.config
     # Unless users are held out whole, the few who happen to have no history make a poor sample.
     new = config.split.new_users > 0 or config.data.test is not None
@@ -222,7 +203,7 @@ def _comparison(rows: list[Row], trials: Trials) -> Comparison:
     return Comparison(
         folder=trials.folder,
         rows=rows,
-        seeds=_seeds(config),
+        seeds=trials.seeds,
         columns=columns,
         headline=headline,
         protocol="tallies" if config.privacy.release == "private" else config.protocol.name,
@@ -235,9 +216,9 @@ def _comparison(rows: list[Row], trials: Trials) -> Comparison:
     )
 
 
-def _notes(rows: list[Row], trials: Trials) -> list[str]:
+def _notes(rows: list[ModelResults], trials: Trials) -> list[str]:
     config, social = trials.config, rows[0]
-    seeds, unit = len(_seeds(config)), "fold" if trials.folds else "seed"
+    seeds, unit = len(trials.seeds), trials.unit
     notes = ["The data is synthetic."] if config.data.dir == DEMO_DIR else []
     notes.append(
         f"Test part, mean ± standard deviation over {seeds} {unit}s."
@@ -262,7 +243,7 @@ def _notes(rows: list[Row], trials: Trials) -> list[str]:
     if any(social.secure) and not all(social.secure):
         notes.append(f"The social model's other {unit}s ran in the clear, on the same integers.")
     epochs_key = "compare.epochs" if config.compare.trials > 1 else EPOCHS
-    return notes + report.doubts(rows, unit, epochs_key)
+    return notes + report.search_notes(rows, unit, epochs_key)
 
 
 def _publish(comparison: Comparison, trials: Trials, run: Run) -> Comparison:

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sparsefed.jobs.compare.report import Comparison, Row, doubts
+from sparsefed.jobs.compare.report import Comparison, ModelResults, search_notes
 from sparsefed.model.metrics import Terms
 
 
@@ -12,10 +12,10 @@ def comparison(users, noise, factors):
     random = np.random.default_rng(0)
     shared = random.normal(size=users)
     rows = [
-        Row("social model", True),
-        Row("shuffled graph", True),
-        Row("plain MF"),
-        Row("biased MF"),
+        ModelResults("social model", True),
+        ModelResults("shuffled graph", True),
+        ModelResults("plain MF"),
+        ModelResults("biased MF"),
     ]
     for row, factor in zip(rows, factors, strict=True):
         own = factor * shared + random.normal(0, noise, users)
@@ -46,10 +46,10 @@ def test_the_verdict_claims_no_more_than_the_users_scores_show(users, noise, err
 
 
 def test_edges_and_unfinished_trainings_are_named_with_the_key_to_raise():
-    sound = Row("social model", edges=[{}, {}], improving=[False, False])
-    assert doubts([sound], "seed", "compare.epochs") == []
-    weak = Row("plain MF", edges=[{"model.beta": "lowest"}] * 2, improving=[True, False])
-    advice, edges, epochs = doubts([sound, weak], "seed", "compare.epochs")
+    sound = ModelResults("social model", edges=[{}, {}], improving=[False, False])
+    assert search_notes([sound], "seed", "compare.epochs") == []
+    weak = ModelResults("plain MF", edges=[{"model.beta": "lowest"}] * 2, improving=[True, False])
+    advice, edges, epochs = search_notes([sound, weak], "seed", "compare.epochs")
     assert "compare.trials" in advice
     assert edges == "  plain MF: lowest model.beta (2)"
     assert epochs.endswith(": plain MF (1). Raise compare.epochs.")

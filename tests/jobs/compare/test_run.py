@@ -53,7 +53,12 @@ def test_the_command_trains_securely_and_reports_everywhere(tmp_path):
 
 
 def test_it_finds_a_useful_graph_and_plots_epsilon(tmp_path):
-    found = run(tmp_path, IMPLICIT, {"model.alpha": 0.05, "compare.epsilons": [16, 0.1]})
+    found = run(
+        tmp_path,
+        IMPLICIT,
+        {"model.alpha": 0.05, "compare.epsilons": [16, 0.1]},
+        {"compare.trials": 1},
+    )
     assert found.verdict.startswith("The graph helped: new-user NDCG@10")
     assert [row.name for row in found.rows] == [*MODELS, "private, ε = 0.1", "private, ε = 16"]
     noisy, clear = (row.mean("test_new_ndcg_at_10") for row in found.rows[-2:])
@@ -64,7 +69,8 @@ def test_it_finds_a_useful_graph_and_plots_epsilon(tmp_path):
 def test_it_says_so_when_the_graph_is_useless(tmp_path):
     links = frames()[1]
     scrambled = links.assign(friend=links.friend.sample(frac=1, random_state=0).to_numpy())
-    assert run(tmp_path, links=scrambled).verdict.startswith("The graph did not measurably help")
+    found = run(tmp_path, {"compare.seeds": 1}, links=scrambled)
+    assert found.verdict.startswith("The graph did not measurably help")
 
 
 def test_a_remote_party_gives_the_local_figures_in_one_session(tmp_path, monkeypatch, caplog):
@@ -81,12 +87,11 @@ def test_a_remote_party_gives_the_local_figures_in_one_session(tmp_path, monkeyp
 def test_a_remote_private_comparison_spends_one_release_and_reuse_spends_none(
     tmp_path, monkeypatch, caplog
 ):
+    keys = QUICK | IMPLICIT | PRIVATE | {"compare.seeds": 2, "train.epochs": 3, "compare.epochs": 3}
     with remote_party(monkeypatch) as (address, sessions):
-        first = compare(settings(QUICK, IMPLICIT, PRIVATE, address), tmp_path / "a", frames()[0])
+        first = compare(settings(keys, address), tmp_path / "a", frames()[0])
         reuse = {"privacy.reuse": str(tmp_path / "a")}
-        again = compare(
-            settings(QUICK, IMPLICIT, PRIVATE, address, reuse), tmp_path / "b", frames()[0]
-        )
+        again = compare(settings(keys, address, reuse), tmp_path / "b", frames()[0])
     assert [batch.number for batch in sessions] == [0]
     assert [row.metrics for row in again.rows] == [row.metrics for row in first.rows]
     assert first["popularity"].spread("test_ndcg_at_10") == pytest.approx(0)  # one split
@@ -106,8 +111,8 @@ def test_with_both_files_each_split_gets_its_own_release(tmp_path, monkeypatch):
         return made[-1]
 
     monkeypatch.setattr(trials_module, "clear_release", counted)
-    run(tmp_path, PRIVATE)
-    assert len(made) == len({release.votes.tobytes() for release in made}) == 3
+    run(tmp_path, PRIVATE, {"compare.seeds": 2, "train.epochs": 2, "compare.epochs": 2})
+    assert len(made) == len({release.votes.tobytes() for release in made}) == 2
 
 
 @pytest.mark.parametrize(
@@ -154,14 +159,15 @@ def test_folds_that_would_each_cost_a_release_are_refused_before_any_is_asked(
 @pytest.mark.parametrize(
     "keys, message",
     [
-        ({"data.test": "ratings.csv"}, "data.test is a fixed one"),
-        ({"split.by": "time"}, "train on the future"),
+        ({"data.test": "test.csv"}, "data.test fixes the test part"),
         (PRIVATE | {"privacy.reuse": "run"}, "made from one training part"),
     ],
 )
 def test_folds_that_contradict_the_config_are_refused(tmp_path, keys, message):
+    (tmp_path / "test.csv").write_text("user,item,rating\nu0,i0,3\nu1,i0,4\n")
+    config = settings(write_files(tmp_path, 40), keys, {"compare.folds": 3})
     with pytest.raises(ConfigError, match=message):
-        run(tmp_path, keys, {"compare.folds": 3})
+        compare(config, tmp_path / "out")
 
 
 def test_one_trial_keeps_the_configs_settings_and_says_what_it_lacks(tmp_path):

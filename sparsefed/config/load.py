@@ -193,7 +193,7 @@ def _settings(key: str, value: Any, name: str, line: int | None = None) -> Itera
 
 
 def _refuse_key_text(text: str, where: str) -> None:
-    """For text that an error message would quote. The sections check the values."""
+    """Refuse a pasted private key where an error would quote it. Sections check the values."""
     if key_text.is_in(text):
         raise ConfigError(f"{where} {key_text.REFUSAL}.")
 
@@ -235,7 +235,7 @@ def _suggest(key: str) -> str:
 
 
 def _refuse_repeats(settings: list[_Setting]) -> None:
-    """A dotted key and a nested one can name the same thing."""
+    """Refuse a key that is given both dotted and nested."""
     seen: set[str] = set()
     for setting in settings:
         if setting.key in seen:

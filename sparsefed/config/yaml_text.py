@@ -2,7 +2,9 @@
 
 import codecs
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import yaml
@@ -22,8 +24,7 @@ _MARKS = (
 )
 _INTEGER = re.compile(r"[-+]?[0-9][0-9_]{0,99}(?<!_)")
 _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_WORDS = {"": None, "~": None, "null": None}
-_WORDS_OF_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,8 @@ class Scalar:
         word = self.text.lower()
         if self.quoted:
             return self.text
-        if word in _WORDS:
-            return None
-        if word in _WORDS_OF_TRUTH:
-            return _WORDS_OF_TRUTH[word]
+        if word in (*_WORDS, "", "~", "null"):
+            return _WORDS.get(word)
         if _INTEGER.fullmatch(word):
             return int(word.replace("_", ""))
         return float(word) if _FLOAT.fullmatch(word) else self.text
@@ -88,62 +87,48 @@ def decode(content: bytes, name: str) -> str:
 def parse(text: str, name: str) -> Any:
     """Nested ``LinedMapping``, list and ``Scalar``; ``None`` for an empty document."""
     try:
-        return _parse(text, name)
-    except ConfigError:
+        node = yaml.compose(text, Loader=yaml.SafeLoader)
+        return None if node is None else _build(node, name, count())
+    except (yaml.YAMLError, RecursionError, ConfigError) as error:
         # A pasted key is seldom valid YAML, and the parser's complaint can quote a part of it.
         for number, line in enumerate(text.splitlines(), 1):
             if key_text.is_in(line):
                 raise ConfigError(f"{name}, line {number} {key_text.REFUSAL}.") from None
-        raise
+        raise ConfigError(_complaint(error, name)) from None
 
 
-def _parse(text: str, name: str) -> Any:
-    try:
-        node = yaml.compose(text, Loader=yaml.SafeLoader)
-        return None if node is None else _Builder(name).build(node)
-    except yaml.MarkedYAMLError as error:
-        # The line itself is not shown, since a tracking URI may hold a password.
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
+def _complaint(error: Exception, name: str) -> str:
+    """The line itself is not shown, since a tracking URI may hold a password."""
+    if isinstance(error, yaml.MarkedYAMLError):
+        place = f"{name}, line {error.problem_mark.line + 1 if error.problem_mark else 1}"
         if "'\\t'" in str(error.problem):
-            cause = "YAML allows no tab here. Indent with spaces."
-        else:
-            cause = f"not valid YAML ({error.problem}). Check indents, colons and quotes."
-        raise ConfigError(f"{name}, line {line}: {cause}") from None
-    except yaml.YAMLError:
-        raise ConfigError(f"{name} holds control characters. Give a YAML text file.") from None
-    except RecursionError:
-        raise ConfigError(f"{name} is nested too deeply to be a config.") from None
+            return f"{place}: YAML allows no tab here. Indent with spaces."
+        return f"{place}: not valid YAML ({error.problem}). Check indents, colons and quotes."
+    if isinstance(error, yaml.YAMLError):
+        return f"{name} holds control characters. Give a YAML text file."
+    is_deep = isinstance(error, RecursionError)
+    return f"{name} is nested too deeply to be a config." if is_deep else str(error)
 
 
-class _Builder:
-    def __init__(self, name: str) -> None:
-        self._name = name
-        self._values = 0
-
-    def build(self, node: yaml.Node) -> Any:
-        self._values += 1
-        if self._values > MAX_VALUES:
-            raise ConfigError(f"{self._name} has more than {MAX_VALUES:,} values, the limit.")
-        if not re.fullmatch(r"tag:yaml\.org,2002:\w+", node.tag):
-            line = node.start_mark.line + 1
-            raise ConfigError(f"{self._name}, line {line}: YAML tags are not read. Remove it.")
-        if isinstance(node, yaml.ScalarNode):
-            return Scalar(node.value, quoted=node.style is not None)
-        if isinstance(node, yaml.SequenceNode):
-            return [self.build(child) for child in node.value]
-        return self._mapping(node)
-
-    def _mapping(self, node: yaml.Node) -> LinedMapping:
-        mapping = LinedMapping()
-        for key_node, value_node in node.value:
-            line = key_node.start_mark.line + 1
-            if not isinstance(key_node, yaml.ScalarNode):
-                raise ConfigError(f"{self._name}, line {line}: a key must be a plain word.")
-            key = key_node.value
-            if key in mapping:
-                raise ConfigError(
-                    f"{self._name}, line {line}: {key} is given twice, first on line "
-                    f"{mapping.lines[key]}. Keep one, or merge the two."
-                )
-            mapping[key], mapping.lines[key] = self.build(value_node), line
-        return mapping
+def _build(node: yaml.Node, name: str, counter: Iterator[int]) -> Any:
+    if next(counter) >= MAX_VALUES:
+        raise ConfigError(f"{name} has more than {MAX_VALUES:,} values, the limit.")
+    if not re.fullmatch(r"tag:yaml\.org,2002:\w+", node.tag):
+        line = node.start_mark.line + 1
+        raise ConfigError(f"{name}, line {line}: YAML tags are not read. Remove it.")
+    if isinstance(node, yaml.ScalarNode):
+        return Scalar(node.value, quoted=node.style is not None)
+    if isinstance(node, yaml.SequenceNode):
+        return [_build(child, name, counter) for child in node.value]
+    mapping = LinedMapping()
+    for key_node, value_node in node.value:
+        key, line = key_node.value, key_node.start_mark.line + 1
+        if not isinstance(key_node, yaml.ScalarNode):
+            raise ConfigError(f"{name}, line {line}: a key must be a plain word.")
+        if key in mapping:
+            raise ConfigError(
+                f"{name}, line {line}: {key} is given twice, first on line "
+                f"{mapping.lines[key]}. Keep one, or merge the two."
+            )
+        mapping[key], mapping.lines[key] = _build(value_node, name, counter), line
+    return mapping

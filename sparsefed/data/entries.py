@@ -30,12 +30,11 @@ class IdColumn:
             codes.append(np.array([*recode, -1], dtype=np.int32)[column.codes])
         return cls(np.concatenate(codes), list(code_of)[1:])
 
-    def counts(self) -> np.ndarray:
-        return np.bincount(self.codes, minlength=len(self.texts))
-
     def with_at_least(self, count: int) -> list[str]:
         """The ids that occur so often, and at least once."""
-        return [self.texts[code] for code in np.flatnonzero(self.counts() >= max(count, 1))]
+        return [
+            self.texts[code] for code in np.flatnonzero(np.bincount(self.codes) >= max(count, 1))
+        ]
 
 
 @dataclass(frozen=True)

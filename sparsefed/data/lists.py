@@ -8,8 +8,6 @@ from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from sparsefed.data.cells import unescaped
 from sparsefed.data.entries import Entries, IdColumn
 from sparsefed.data.reading import roles
@@ -18,7 +16,6 @@ from sparsefed.data.reading.formats import read_tables
 from sparsefed.data.reading.ids import read_ids
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.sets.locate import Source, locate
-from sparsefed.errors import DataError
 
 Known = Container[str]
 Columns = Mapping[str, int | str | None] | None
@@ -56,8 +53,8 @@ def read_pairs(
     for table in read_tables(locate(Path(path)), kind):
         for role, ids, own in zip(kind.ids, (users, items), known, strict=True):
             column = read_ids(table, role, encoding)
-            if len(empty := np.flatnonzero(column.codes < 0)):
-                raise DataError(f"{table.place(empty[0])}: the {role} is empty. Fill or delete it.")
+            if (empty := column.codes < 0).any():
+                raise table.refusal(empty, f"the {role} is empty. Fill or delete it.")
             ids += _each_row(column, table.is_sheet, own)
     return users, items
 

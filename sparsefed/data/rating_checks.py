@@ -16,7 +16,7 @@ _MOST_STARS = 10
 
 
 def warn_of_odd_values(name: str, values: np.ndarray, meaning: str | None, config: Config) -> None:
-    """``meaning`` is "stars" or "counts" where the column's name tells."""
+    """Warn where the values do not suit the config. ``meaning`` is as in ``Entries``."""
     levels, counts = np.unique(values, return_counts=True)
     if config.model.feedback == "implicit":
         if config.data.min_rating is None and _are_stars(levels, counts, meaning):

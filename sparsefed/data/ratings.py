@@ -26,7 +26,7 @@ _LARGEST_RATING = float(np.finfo(np.float32).max)
 
 @dataclass(frozen=True, eq=False)
 class Triples:
-    """Ratings by row of the vocabularies."""
+    """Ratings as three arrays: the user's row in its vocabulary, the item's, and the value."""
 
     user: np.ndarray  # int32
     item: np.ndarray  # int32
@@ -129,7 +129,7 @@ def _load(config: Config, frame: "DataFrame | None", as_released: bool = False) 
 
     triples = parts["ratings"]
     warn_of_odd_values(entries.name, triples.value, entries.meaning, config)
-    # Without the later additions, this is the digest that stored runs hold.
+    # Stored runs hold this digest, so a part adds to it only where its key is set.
     content = [array for part in (*parts.values(), *disliked) for array in vars(part).values()]
     content += [np.empty(0)] * ("validation" in parts) + ([] if time is None else [time])
     return Ratings(

@@ -86,7 +86,7 @@ def _hold_out(ratings: Ratings, split: SplitConfig, random: np.random.Generator)
 
 
 def _deal(order: np.ndarray, test: float, validation: float) -> np.ndarray:
-    """The first go to the test. A share above 0 gets one thing, if training keeps one too."""
+    """The part of each thing, testing the first in ``order``. No share above 0 is left empty."""
     count, start = len(order), 0
     parts = np.full(count, _TRAIN, dtype=np.int8)
     for part, share in ((_TEST, test), (_VALIDATION, validation)):
@@ -112,7 +112,7 @@ def _deal_latest(order: np.ndarray, user: np.ndarray, test: float, validation: f
 def _fold(
     ratings: Ratings, split: SplitConfig, random: np.random.Generator, index: int, count: int
 ) -> np.ndarray:
-    """The new users are the same in all folds, and each is tested, whole, in one of them."""
+    """The part of each rating in one fold. Each new user is tested, whole, in one fold."""
     if not 0 <= index < count or count < 2:
         raise ConfigError(f"There is no fold {index} of {count}. Folds count from 0, of 2 or more.")
     if ratings.test is not None or split.by != "random":

@@ -56,7 +56,7 @@ def data_stats(config: Config) -> dict[str, Any]:
 
 
 def _held_files(config: Config) -> list[str]:
-    """A party may hold one file only, but a name that the user typed must be there."""
+    """Which of ratings and links this party has. A name that the user typed must be there."""
     held, missing = [], []
     for key in ("ratings", "links"):
         if getattr(config.data, key) is None:

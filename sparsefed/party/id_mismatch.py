@@ -18,7 +18,7 @@ _KINDS = {
 }
 
 
-class Shape(NamedTuple):
+class IdStyle(NamedTuple):
     """How most ids of a list are written. It holds no id, and is never sent to another host."""
 
     kind: str
@@ -30,24 +30,19 @@ class Shape(NamedTuple):
         return self.kind + case + (", with spaces" if self.spaces else "")
 
 
-def shape_of(ids: Sequence[str]) -> Shape:
-    sample = ids[:: max(len(ids) // SAMPLE, 1)]
-    shapes = Counter(Shape(_kind(id_.strip()), _case(id_), _has_spaces(id_)) for id_ in sample)
-    return shapes.most_common(1)[0][0] if shapes else Shape("absent", "", False)
+def style_of(ids: Sequence[str]) -> IdStyle:
+    styles = Counter(map(_style, ids[:: max(len(ids) // SAMPLE, 1)]))
+    return styles.most_common(1)[0][0] if styles else IdStyle("absent", "", False)
 
 
-def _kind(id_: str) -> str:
-    return next(kind for kind, pattern in _KINDS.items() if pattern.fullmatch(id_))
+shape_of = style_of
+Shape = IdStyle
 
 
-def _case(id_: str) -> str:
-    if id_.lower() == id_.upper():
-        return ""
-    return "lower" if id_.islower() else "upper" if id_.isupper() else "mixed"
-
-
-def _has_spaces(id_: str) -> bool:
-    return any(character.isspace() for character in id_)
+def _style(id_: str) -> IdStyle:
+    kind = next(kind for kind, pattern in _KINDS.items() if pattern.fullmatch(id_.strip()))
+    case = "lower" if id_.islower() else "upper" if id_.isupper() else "mixed"
+    return IdStyle(kind, case * (id_.lower() != id_.upper()), any(map(str.isspace, id_)))
 
 
 def is_tiny(common: int, rating_users: int, social_users: int) -> bool:
@@ -55,24 +50,28 @@ def is_tiny(common: int, rating_users: int, social_users: int) -> bool:
 
 
 def explain(
-    common: int, rating_users: int, social_users: int, rating: Shape | None, social: Shape | None
+    common: int,
+    rating_users: int,
+    social_users: int,
+    rating: IdStyle | None,
+    social: IdStyle | None,
 ) -> str:
-    """The report of an empty or tiny intersection. A shape is None where it is the peer's."""
+    """The report of an empty or tiny intersection. A style is None where it is the peer's."""
     found = f"only {common:,} user{'s' * (common > 1)}" if common else "no user"
-    shapes = [
-        f"the {party} party's ids are {shape}"
-        for party, shape in (("rating", rating), ("social", social))
-        if shape
+    styles = [
+        f"the {party} party's ids are {style}"
+        for party, style in (("rating", rating), ("social", social))
+        if style
     ]
     return (
         f"The two parties have {found} in common, of the rating party's {rating_users:,} and the "
         f"social party's {social_users:,}. The likely cause is {_cause(rating, social)}: "
-        f"{', and '.join(shapes)}. Ids match only as exactly the same text, so write them the same "
+        f"{', and '.join(styles)}. Ids match only as exactly the same text, so write them the same "
         "way in the ratings and in the links."
     )
 
 
-def _cause(rating: Shape | None, social: Shape | None) -> str:
+def _cause(rating: IdStyle | None, social: IdStyle | None) -> str:
     if rating is None or social is None:
         return "letter case, spaces or another kind of id"
     if rating.kind != social.kind:

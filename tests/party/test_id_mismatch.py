@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from sparsefed.party.id_mismatch import explain, is_tiny, shape_of
+from sparsefed.party.id_mismatch import explain, is_tiny, style_of
 
 
 @pytest.mark.parametrize(
@@ -17,7 +17,7 @@ from sparsefed.party.id_mismatch import explain, is_tiny, shape_of
     ],
 )
 def test_the_likely_cause_is_named_and_no_id_is(rating, social, cause):
-    report = explain(0, 2, 2, shape_of(rating), shape_of(social))
+    report = explain(0, 2, 2, style_of(rating), style_of(social))
     assert re.search(cause, report) and not any(id_ in report for id_ in rating + social)
 
 

@@ -27,7 +27,7 @@ def to_entries(tables: Iterable[Table], kind: Kind) -> Entries:
     parts: list[tuple[Table, Entries]] = []
     for table in tables:
         table = one_row_a_cell(table, kind) if table.grid else one_row_an_id(table, kind)
-        parts.append((table, _entries(table, kind)))
+        parts.append(_converted(table, kind))
     parts = [part for part in parts if len(part[0])] or parts[:1]
     first, entries = parts[0]
     for table, _ in parts[1:]:
@@ -42,14 +42,10 @@ def to_entries(tables: Iterable[Table], kind: Kind) -> Entries:
 
 def _check_alike(first: Table, other: Table, kind: Kind) -> None:
     """A stray file in a folder, or a part without the header, must not be read another way."""
-    are_alike = all(
-        (role in first.positions) == (role in other.positions) for role in (kind.value, "time")
-    )
-    if (first.guessed or other.guessed) and first.positions != other.positions:
-        are_alike = False
-    if (first.guessed or other.guessed) and first.labels and other.labels:
-        are_alike &= first.labels == other.labels
-    if not are_alike:
+    extras = [{kind.value, "time"} & set(table.positions) for table in (first, other)]
+    same_names = first.labels == other.labels or not (first.labels and other.labels)
+    same_places = same_names and first.positions == other.positions
+    if extras[0] != extras[1] or ((first.guessed or other.guessed) and not same_places):
         raise DataError(
             f"{other.name} has other columns than {first.name}, so they cannot be read as one. "
             f"Give all the same header, or name only the {kind.noun}, with a pattern such as "
@@ -57,32 +53,32 @@ def _check_alike(first: Table, other: Table, kind: Kind) -> None:
         )
 
 
-def _entries(table: Table, kind: Kind) -> Entries:
+def _converted(table: Table, kind: Kind) -> tuple[Table, Entries]:
     first, second = (read_ids(table, role, kind.encoding) for role in kind.ids)
     role, meaning = str(kind.value), meaning_of(table.labels.get("rating", ""))
     has_values = role in table
     value = read_numbers(table, role, meaning == "labels") if has_values else np.ones(len(table))
     entries = Entries(table.name, first, second, value, None, meaning, has_values)
-    if _ends_in_total(entries, has_values):
-        entries = entries[np.arange(len(entries) - 1)]
-        table.skip_totals()
+    if _ends_in_total(entries):
+        table, entries = table.without_totals(), entries[np.arange(len(entries) - 1)]
     if table.guessed and kind.value_required and _stars_among_ids(entries):
         cause = "its third column looks like ids, and an earlier one like ratings"
-        raise ambiguous(table.name, cause, table.preview, kind)
+        raise ambiguous(table, cause, kind)
     if kind.columns_key is None and (empty := entries.lacks_id()).any():
-        raise DataError(f"{table.place(empty.argmax())}: an id is empty. Fill or delete it.")
-    return entries
+        raise table.refusal(empty, "an id is empty. Fill or delete it.")
+    return table, entries
 
 
-def _ends_in_total(entries: Entries, has_values: bool) -> bool:
-    if len(entries) < 2 or (code := entries.first.codes[-1]) < 0:
+def _ends_in_total(entries: Entries) -> bool:
+    users = entries.first
+    if len(entries) < 2 or (code := users.codes[-1]) < 0:
         return False
-    if not names_a_total(entries.first.texts[code]) or code in entries.first.codes[:-1]:
+    if not names_a_total(users.texts[code]) or code in users.codes[:-1]:
         return False
     above = entries.value[:-1][np.isfinite(entries.value[:-1])]
     if entries.second.codes[-1] < 0:
         return True
-    summaries = [above.sum(), above.mean()] if has_values and len(above) else []
+    summaries = [above.sum(), above.mean()] if entries.has_values and len(above) else []
     return bool(np.isclose(entries.value[-1], summaries, rtol=0.005).any())
 
 

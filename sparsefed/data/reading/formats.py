@@ -10,9 +10,10 @@ from sparsefed.data.limits import explaining_lack_of_memory
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.streams import Opened, open_source
 from sparsefed.data.reading.table import Table
+from sparsefed.data.reading.text import edge_lists
 from sparsefed.data.reading.text.adjacency import NETWORKX_HEADER, holds_adjacency, read_adjacency
 from sparsefed.data.reading.text.delimited import read_delimited
-from sparsefed.data.reading.text.edge_lists import edge_pattern, read_edge_list, read_pajek
+from sparsefed.data.reading.text.edge_lists import edge_pattern, edge_table, pajek_edges
 from sparsefed.data.reading.text.lines import read_blocks
 from sparsefed.data.reading.text.records import holds_records, read_records
 from sparsefed.data.reading.typed.frames import read_parquet
@@ -59,15 +60,11 @@ _MOST_CONTROL_SHARE = 0.02  # random bytes have 0.09
 
 def read_tables(sources: Sequence[Source], kind: Kind) -> Iterator[Table]:
     """The wanted columns of each file, in any format. Exporters leave empty parts: these go."""
-    filled = [source for source in sources if not _is_empty(source)]
+    filled = [each for each in sources if not each.path.is_file() or each.path.stat().st_size]
     for source in filled or sources[:1]:
         with explaining_lack_of_memory(str(source.path)):
             table = _read_table(source, kind)
         yield table
-
-
-def _is_empty(source: Source) -> bool:
-    return source.path.is_file() and not source.path.stat().st_size
 
 
 def _read_table(source: Source, kind: Kind) -> Table:
@@ -107,9 +104,9 @@ def _read_text(opened: Opened, kind: Kind) -> Table:
     if holds_records(first):
         return read_records(name, first, blocks, kind)
     if _PAJEK.match(first):
-        return read_pajek(name, blocks, kind)
+        return edge_table(Table(name), pajek_edges(name, blocks), kind)
     if "friend" in kind.ids and (pattern := edge_pattern(first)):
-        return read_edge_list(name, blocks, pattern, kind)
+        return edge_table(Table(name), edge_lists.networkx_edges(name, blocks, pattern), kind)
     if "friend" in kind.ids and kind.format == "auto" and _is_lgl(first[: 2**16]):
         raise DataError(
             f"{name} looks like an LGL graph. Save the links as GraphML or NCOL, or set "

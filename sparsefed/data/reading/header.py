@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sparsefed.data.reading import roles
-from sparsefed.data.reading.columns import Columns, counts_rows
+from sparsefed.data.reading.columns import place_columns
 from sparsefed.data.reading.grid import is_grid
 from sparsefed.data.reading.numbers import is_missing, is_number
 from sparsefed.data.reading.roles import Kind
-from sparsefed.data.reading.table import Row, Table, shown
+from sparsefed.data.reading.sample import counts_rows
+from sparsefed.data.reading.table import SampleRow, Table, mostly, shown
 from sparsefed.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -27,41 +28,42 @@ class Layout:
     first_line: int
     width: int  # cells past these must be empty
     least: int  # a row may leave out the cells past these
-    positions: dict[str, int]
 
 
-def find_layout(table: Table, sample: Sequence[Row], kind: Kind, spaced: bool = False) -> Layout:
-    """``spaced`` says that spaces part the cells, so that a title has several."""
+def find_layout(
+    table: Table, sample: Sequence[SampleRow], kind: Kind, spaced: bool = False
+) -> Layout:
+    """Find the header and the first row of data, and note the columns' roles on the table.
+
+    ``spaced`` says that spaces part the cells, so that a title has several.
+    """
     if all(row.comment for row in sample):
         raise DataError(f"{table.name} is empty: it has no {kind.noun}. Export it again.")
     header, line, body = _find_start(table.name, sample, kind, spaced)
     table.is_sheet = True
     width = len(header) if header else usual_width(body)
-    positions = Columns(table, header, body, width, kind).positions
+    place_columns(table, header, body, width, kind)
+    positions = table.positions
     optional = None if kind.value_required else positions.get(str(kind.value))
-    usually_filled = [
-        at
-        for at in range(width)
-        if at != optional and 2 * sum(any(row.cells[at : at + 1]) for row in body) > len(body)
-    ]
-    least = 1 + max(usually_filled + [positions.get(role, 0) for role in kind.required])
-    return Layout(header, line, width, least, positions)
+    filled = {at for at in range(width) if mostly(any(row.cells[at : at + 1]) for row in body)}
+    least = 1 + max(filled - {optional} | {positions.get(role, 0) for role in kind.required})
+    return Layout(header, line, width, least)
 
 
-def _lacks_corner(rows: Sequence[Row]) -> bool:
+def _lacks_corner(rows: Sequence[SampleRow]) -> bool:
     """Whether R's ``write.table`` has numbered the rows, in a column that the header leaves out."""
     is_short = len(rows[0].cells) + 1 == usual_width(rows[1:]) > 2
     return is_short and all(row.quoted for row in rows) and counts_rows(rows[1:])
 
 
-def usual_width(rows: Sequence[Row]) -> int:
+def usual_width(rows: Sequence[SampleRow]) -> int:
     """The commonest number of cells. A tie goes to the later rows, which are not titles."""
     return Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0] if rows else 0
 
 
 def _find_start(
-    name: str, sample: Sequence[Row], kind: Kind, spaced: bool
-) -> tuple[list[str] | None, int, Sequence[Row]]:
+    name: str, sample: Sequence[SampleRow], kind: Kind, spaced: bool
+) -> tuple[list[str] | None, int, Sequence[SampleRow]]:
     """The header, the first line that may hold data, and the rows from there."""
     rows = [row for row in sample if not row.comment]
     if _lacks_corner(rows):
@@ -91,7 +93,7 @@ def _find_start(
     return _commented_header(sample, rows, kind, spaced), rows[0].line, rows
 
 
-def _refuse_single_column(name: str, top: Sequence[Row], kind: Kind) -> None:
+def _refuse_single_column(name: str, top: Sequence[SampleRow], kind: Kind) -> None:
     """Under the header ``item``, the row ``Green Mug`` is one id, and no user and item."""
     for row in () if kind.is_list or kind.as_released else top:
         whole = " ".join(row.cells)
@@ -103,7 +105,7 @@ def _refuse_single_column(name: str, top: Sequence[Row], kind: Kind) -> None:
                 )
 
 
-def find_named_header(rows: Sequence[Row], kind: Kind) -> int | None:
+def find_named_header(rows: Sequence[SampleRow], kind: Kind) -> int | None:
     """The index of the row that gives the columns known names."""
     for at, row in enumerate(rows[:_MAX_ROWS_ABOVE]):
         if not _names_roles(row.cells, kind):
@@ -119,7 +121,7 @@ def find_named_header(rows: Sequence[Row], kind: Kind) -> int | None:
     return None
 
 
-def _shown(row: Row) -> str:
+def _shown(row: SampleRow) -> str:
     return shown(" ".join(row.cells).strip())
 
 
@@ -144,46 +146,48 @@ def _all_known(cells: list[str], kind: Kind) -> bool:
     return all(at in known or not c.strip() or roles.mentions_time(c) for at, c in enumerate(cells))
 
 
-def _ids(body: Sequence[Row]) -> set[str]:
-    return {cell.strip() for row in body for cell in row.cells[:2]}
+def _id_patterns(body: Sequence[SampleRow]) -> set[str]:
+    return {_id_pattern(cell) for row in body for cell in row.cells[:2]}
 
 
-def _shape(cell: str) -> str:
+def _id_pattern(cell: str) -> str:
     """What ``user1`` shares with ``user27``, and ``user_a`` with ``user_c``."""
     return re.sub(r"\d+|(?<=[_-])[a-zA-Z]$", lambda m: "0" if m[0].isdigit() else "a", cell.strip())
 
 
-def _names_plainly(row: Row, kind: Kind) -> bool:
+def _names_plainly(row: SampleRow, kind: Kind) -> bool:
     """Whether a row has the roles' own names, as the header of our output has."""
     both = ("user", "item") if kind.is_list else kind.ids
     return set(both) <= set(map(roles.plain_name, row.cells))
 
 
-def _is_data(row: Row, body: Sequence[Row], kind: Kind) -> bool:
+def _is_data(row: SampleRow, body: Sequence[SampleRow], kind: Kind) -> bool:
     """Whether cells that could be names, such as ``user1,user2``, are ids like those below."""
     if _names_plainly(row, kind):
         return False
-    shapes = set(map(_shape, _ids(body)))
-    return all(_shape(row.cells[at]) in shapes for at in _known(row.cells, kind))
+    patterns = _id_patterns(body)
+    return all(_id_pattern(row.cells[at]) in patterns for at in _known(row.cells, kind))
 
 
-def _resembles_ids(row: Row, body: Sequence[Row]) -> bool:
-    return any(_shape(first) in set(map(_shape, _ids(body))) for first in _filled(row.cells)[:1])
+def _resembles_ids(row: SampleRow, body: Sequence[SampleRow]) -> bool:
+    return any(_id_pattern(first) in _id_patterns(body) for first in _filled(row.cells)[:1])
 
 
-def _has_data_above(above: Sequence[Row], header: Row, body: Sequence[Row], kind: Kind) -> bool:
+def _has_data_above(
+    above: Sequence[SampleRow], header: SampleRow, body: Sequence[SampleRow], kind: Kind
+) -> bool:
     if above and kind.is_list and len(header.cells) == 1:
         # In a list of names, `member` may be one of them.
         return header.line == above[-1].line + 1 and not _numeric_ids(body, kind)
     return any(len(row.cells) == len(header.cells) and _resembles_ids(row, body) for row in above)
 
 
-def _numeric_ids(body: Sequence[Row], kind: Kind) -> bool:
+def _numeric_ids(body: Sequence[SampleRow], kind: Kind) -> bool:
     cells = (cell.strip() for row in body for cell in row.cells[: len(kind.ids)])
     return len(body) >= _CONVINCING_ROWS and all(cell.isdigit() for cell in cells)
 
 
-def _count_titles(rows: Sequence[Row], kind: Kind, spaced: bool) -> int:
+def _count_titles(rows: Sequence[SampleRow], kind: Kind, spaced: bool) -> int:
     """How many rows stand above a table that has no known header."""
     width, titles = 1 if kind.is_list else usual_width(rows), 0
     for at, row in enumerate(rows[: min(_MAX_ROWS_ABOVE, len(rows) - 1)]):
@@ -211,26 +215,22 @@ def _count_titles(rows: Sequence[Row], kind: Kind, spaced: bool) -> int:
     return titles
 
 
-def _is_numbered_header(rows: Sequence[Row]) -> bool:
+def _is_numbered_header(rows: Sequence[SampleRow]) -> bool:
     """Whether the first row is pandas' ``0,1,2`` or R's ``V1,V2``, for columns without names."""
     indexed, body = roles.is_index_name(rows[0].cells[0]), rows[1:]
     cells = _filled(rows[0].cells[indexed:])
     if rows[0].quoted and cells[:2] in (["V1", "V2"], ["X1", "X2"]):
-        return not _resembles_ids(Row(0, cells), body)
+        return not _resembles_ids(SampleRow(0, cells), body)
     if indexed:  # as data, it would be a row without a user
         return bool(body) and cells[:2] == ["0", "1"]
     if cells != [str(at) for at in range(len(cells))]:
         return False
     # As data, it would be the only row with a plain integer in some column.
-    below = (
-        _filled([c for row in body for c in row.cells[at : at + 1]]) for at in range(len(cells))
-    )
-    return any(
-        len(column) >= _CONVINCING_ROWS and not any(map(str.isdigit, column)) for column in below
-    )
+    below = (_filled([row.cell(at) for row in body]) for at in range(len(cells)))
+    return any(len(ids) >= _CONVINCING_ROWS and not any(map(str.isdigit, ids)) for ids in below)
 
 
-def _is_unknown_header(rows: Sequence[Row], kind: Kind) -> bool:
+def _is_unknown_header(rows: Sequence[SampleRow], kind: Kind) -> bool:
     first, body = rows[0], rows[1:]
     cells = _filled(first.cells)
     if len(first.cells) != usual_width(rows) or _resembles_ids(first, body):
@@ -242,14 +242,13 @@ def _is_unknown_header(rows: Sequence[Row], kind: Kind) -> bool:
     if len(kind.ids) > 1 and _known(first.cells, kind) and not _is_data(first, body, kind):
         return True
     for at in range(len(kind.ids), len(first.cells)):
-        numbers = sum(is_number(row.cells[at]) for row in body if at < len(row.cells))
-        if first.cells[at].strip() and 2 * numbers > len(body):
+        if first.cell(at) and mostly(is_number(row.cell(at)) for row in body):
             return True
     return _numeric_ids(body, kind)
 
 
 def _commented_header(
-    sample: Sequence[Row], body: Sequence[Row], kind: Kind, spaced: bool
+    sample: Sequence[SampleRow], body: Sequence[SampleRow], kind: Kind, spaced: bool
 ) -> list[str] | None:
     """A header behind a comment mark, as NumPy and the SNAP collection write it."""
     for row in reversed([row for row in sample if row.comment and row.line < body[0].line]):

@@ -28,7 +28,7 @@ def one_row_an_id(table: Table, kind: Kind) -> Table:
         return _flattened(table, kind, ids, None)
     if ids.type not in (pa.binary(), pa.string(), pa.large_string()):
         return table
-    sample = [as_text(cell) for cell in ids[:_SAMPLE_CELLS].to_pylist()]
+    sample = [as_text(cell).strip(" ") for cell in ids[:_SAMPLE_CELLS].to_pylist()]
     if any(cell.startswith(LIST_MARK.decode()) for cell in sample):
         return _flattened(table, kind, pc.split_pattern(ids, LIST_MARK), r"^$")
     if kind.format == "table" or not kind.listed:
@@ -48,7 +48,7 @@ def _between_friends(table: Table, sample: list[str], is_plural: bool) -> str | 
         cells = [cell for cell in sample if re.search(separator, cell)]
         if not cells:
             continue
-        users = set(map(as_text, pc.unique(table.column("user")).to_pylist()))
+        users = {as_text(user).strip(" ") for user in pc.unique(table.column("user")).to_pylist()}
         if any(cell in users for cell in cells):
             continue
         parts = [part.strip(" '\"[]") for cell in cells for part in re.split(separator, cell)]

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 from sparsefed.data import limits
 from sparsefed.data.cells import clean_id
 from sparsefed.data.entries import IdColumn
-from sparsefed.data.reading.table import Table, shown, to_numpy
+from sparsefed.data.reading.table import Refuse, Table, shown, to_numpy
 from sparsefed.data.typed_ids import id_text
 from sparsefed.errors import DataError
 
@@ -20,6 +21,10 @@ log = logging.getLogger(__name__)
 # runs of them, or of signs.
 _NOT_WESTERN = re.compile(
     r"[^\0-\x7f]{3}|[^\0-\x7fÀ-ÿŠŒŽšœžŸ‘’“”–—…€£°ªº®©™´·\xa0]|^[^A-Za-z]{2,}$"
+)
+_UNKNOWN_ENCODING = (
+    "is not UTF-8, and its encoding cannot be told. Save the file as UTF-8, or set data.encoding "
+    "(cp1251, gbk, cp932, cp949, ...)"
 )
 _ROUNDED_BY_A_SPREADSHEET = r"^\d([.,]\d+)?[Ee]\+\d\d$"
 # Among plain integers, these are probably a missing value or a number that was formatted.
@@ -42,82 +47,66 @@ def read_ids(table: Table, role: str, encoding: str | None) -> IdColumn:
     if len(distinct) > limits.MAX_IDS:
         raise DataError(f"{table.name} has more than {limits.MAX_IDS:,} {role}s, the limit.")
 
-    if pa.types.is_integer(distinct.type) or (
-        distinct.type == pa.binary() and _are_digits(distinct)
-    ):
+    if pa.types.is_integer(distinct.type) or _are_digits(distinct):
         return IdColumn(codes, distinct.cast(pa.string()).to_pylist())  # nothing to clean or doubt
-    texts = _Texts(table, role, codes).of(distinct, encoding)
-    ids = IdColumn.joined([IdColumn(codes, texts)])
+
+    def refuse(code: int, cause: str) -> DataError:
+        return table.refusal(codes == code, f"the {role} id {cause}.")
+
+    values = distinct.to_pylist()
+    if pa.types.is_floating(distinct.type):  # its width says up to where it is exact
+        values = list(np.array(values, f"f{distinct.type.byte_width}"))
+    elif values and isinstance(values[0], bytes):
+        values, guessed = _decoded(values, encoding, refuse)
+        for code in guessed[:1]:
+            log.warning(
+                "%s: not UTF-8, so read as Windows-1252: '%s'. If wrong, set data.encoding.",
+                *(table.place(np.argmax(codes == code)), shown(values[code])),
+            )
+    ids = IdColumn.joined([IdColumn(codes, _texts(values, refuse))])
     _warn_of_lookalikes(table.name, role, ids.texts)
     return ids
 
 
 def _are_digits(cells: pa.Array) -> bool:
-    return bool(pc.all(pc.match_substring_regex(cells, r"^[0-9]{1,40}$")).as_py())
+    is_text = cells.type == pa.binary()
+    return is_text and bool(pc.all(pc.match_substring_regex(cells, r"^[0-9]{1,40}$")).as_py())
 
 
-class _Texts:
-    """Turns the distinct values of a column into ids, naming the line of one that is wrong."""
-
-    def __init__(self, table: Table, role: str, codes: np.ndarray) -> None:
-        self._table, self._role, self._codes = table, role, codes
-
-    def of(self, distinct: pa.Array, encoding: str | None) -> list[str]:
-        values = distinct.to_pylist()
-        if pa.types.is_floating(distinct.type):  # its width says up to where it is exact
-            values = list(np.array(values, f"f{distinct.type.byte_width}"))
-        elif values and isinstance(values[0], bytes):
-            values = self._decode(values, encoding)
-        texts = []
-        for code, value in enumerate(values):
-            try:
-                texts.append(id_text(value))
-            except ValueError as error:
-                raise self._refuse(code, str(error)) from None
-            if len(texts[-1]) > limits.MAX_ID_LENGTH:
-                raise self._refuse(
-                    code, f"is longer than {limits.MAX_ID_LENGTH} characters, the limit"
-                )
-        return texts
-
-    def _place(self, code: int) -> str:
-        return self._table.place(np.argmax(self._codes == code))
-
-    def _refuse(self, code: int, cause: str) -> DataError:
-        return DataError(f"{self._place(code)}: the {self._role} id {cause}.")
-
-    def _decode(self, cells: list[bytes], encoding: str | None) -> list[str]:
+def _texts(values: list[object], refuse: Refuse) -> list[str]:
+    texts = []
+    for code, value in enumerate(values):
         try:
-            return [cell.decode() for cell in cells]
+            texts.append(id_text(value))
+        except ValueError as error:
+            raise refuse(code, str(error)) from None
+        if len(texts[-1]) > limits.MAX_ID_LENGTH:
+            raise refuse(code, f"is longer than {limits.MAX_ID_LENGTH} characters, the limit")
+    return texts
+
+
+def _decoded(
+    cells: list[bytes], encoding: str | None, refuse: Refuse
+) -> tuple[list[str], list[int]]:
+    """The cells as text, and the positions of those that were taken for Windows-1252."""
+    with suppress(UnicodeDecodeError):
+        return [cell.decode() for cell in cells], []
+    texts, guessed = [], []
+    for code, cell in enumerate(cells):
+        try:
+            texts.append(cell.decode(encoding or "utf-8"))
         except UnicodeDecodeError:
-            pass
-        texts, guessed = [], []
-        for code, cell in enumerate(cells):
-            try:
-                texts.append(cell.decode(encoding or "utf-8"))
-            except UnicodeDecodeError:
-                if encoding:
-                    raise self._refuse(
-                        code, f"is not valid {encoding}. Check data.encoding"
-                    ) from None
-                texts.append(cell.decode("cp1252", errors="replace"))
-                guessed.append(code)
-                if _NOT_WESTERN.search(clean_id(texts[-1])):
-                    raise self._refuse(
-                        code,
-                        "is not UTF-8, and its encoding cannot be told. Save the file as UTF-8, "
-                        "or set data.encoding (cp1251, gbk, cp932, cp949, ...)",
-                    ) from None
-        if guessed:
-            log.warning(
-                "%s: not UTF-8, so read as Windows-1252: '%s'. If wrong, set data.encoding.",
-                *(self._place(guessed[0]), shown(texts[guessed[0]])),
-            )
-        return texts
+            if encoding:
+                raise refuse(code, f"is not valid {encoding}. Check data.encoding") from None
+            texts.append(cell.decode("cp1252", errors="replace"))
+            guessed.append(code)
+            if _NOT_WESTERN.search(clean_id(texts[-1])):
+                raise refuse(code, _UNKNOWN_ENCODING) from None
+    return texts, guessed
 
 
 def _warn_of_lookalikes(name: str, role: str, texts: list[str]) -> None:
-    """Such ids stay as they are, but are often the trace of a slip or of a spreadsheet."""
+    """Warn of ids that look rounded, misspelt or formatted. They stay as they are."""
     ids = pa.array(texts, pa.large_string())
     if len(rounded := ids.filter(pc.match_substring_regex(ids, _ROUNDED_BY_A_SPREADSHEET))):
         log.warning(

@@ -2,14 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparsefed.data.cells import clean_id
-from sparsefed.data.reading.table import Row, Table, mostly, shown, to_numpy
+from sparsefed.data.reading.table import Table, shown, to_numpy
 from sparsefed.errors import DataError
 
 _MISSING = re.compile(
@@ -35,16 +34,6 @@ def is_number(text: str) -> bool:
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
-def filled_cells(rows: Sequence[Row], at: int) -> list[str]:
-    """The cells of a column that hold a value."""
-    cells = (row.cells[at] for row in rows if at < len(row.cells))
-    return [cell for cell in cells if not is_missing(cell)]
-
-
-def is_text(cells: Sequence[str]) -> bool:
-    return mostly(not is_number(cell) for cell in cells)
-
-
 def is_label(text: str) -> bool:
     """Whether a cell says yes or no, as a word or as 1, 0 or -1."""
     return _normal(text) in _TRUTH or bool(
@@ -68,8 +57,7 @@ def read_numbers(table: Table, role: str, labels: bool = False) -> np.ndarray:
         try:
             values[code] = _TRUTH[text] if labels and text in _TRUTH else _parse(text, marks)
         except ValueError as error:
-            place = table.place(np.argmax(codes == code))
-            raise DataError(f"{place}: the {role} '{shown(text)}' {error}") from None
+            raise table.refusal(codes == code, f"the {role} '{shown(text)}' {error}") from None
     return values[codes]
 
 

@@ -73,10 +73,10 @@ class Kind:
     noun: str
     names: Mapping[str, Names]  # by role, in the order of a file without a header
     ids: tuple[str, ...]
-    value: str | None  # the role that holds a number
-    value_required: bool
     file_words: tuple[str, ...]  # tell this table from the others in an archive or workbook
-    columns_key: str | None  # how the user says where the columns are
+    value: str | None = None  # the role that holds a number
+    value_required: bool = False
+    columns_key: str | None = None  # how the user says where the columns are
     columns: Mapping[str, int | str] = field(default_factory=dict)
     time: int | str | bool = False  # where the times are; True looks for them
     encoding: str | None = None
@@ -139,39 +139,21 @@ RATINGS = Kind(
     time=True,
 )
 INTERACTIONS = replace(RATINGS, value_required=False)
-PAIRS = replace(
-    INTERACTIONS,
-    noun="pairs",
-    file_words=("pair", "test", *RATINGS.file_words),
-    columns_key=None,
-    time=False,
-)
+_PAIR_WORDS = ("pair", "test", *RATINGS.file_words)
+PAIRS = replace(INTERACTIONS, noun="pairs", file_words=_PAIR_WORDS, columns_key=None, time=False)
 LINKS = Kind(
     "links",
     {"user": _LINK_USER, "friend": _FRIEND, "weight": _WEIGHT},
     ids=("user", "friend"),
     value="weight",
-    value_required=False,
     file_words=("link", "trust", "friend", "edge", "social", "follow"),
     columns_key="data.link_columns",
     time=True,
 )
-USERS = Kind(
-    "users",
-    {"user": (*_USER, ("id", "ids", "users", "userids", "members", "customers"))},
-    ids=("user",),
-    value=None,
-    value_required=False,
-    file_words=("user", "member"),
-    columns_key=None,
-)
-ITEMS = replace(
-    USERS,
-    noun="items",
-    names={"item": (*_ITEM, ("id", "ids", "items", "candidates"))},
-    ids=("item",),
-    file_words=("item",),
-)
+_USER_LIST = (*_USER, ("id", "ids", "users", "userids", "members", "customers"))
+USERS = Kind("users", {"user": _USER_LIST}, ids=("user",), file_words=("user", "member"))
+_ITEM_LIST = (*_ITEM, ("id", "ids", "items", "candidates"))
+ITEMS = Kind("items", {"item": _ITEM_LIST}, ids=("item",), file_words=("item",))
 
 
 def plain_name(name: str) -> str:

@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from sparsefed import progress
 from sparsefed.data import limits
@@ -40,17 +40,19 @@ _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.Tar
 
 @dataclass
 class Opened:
-    """The innermost content of a file, at its start."""
+    """A file's content, unpacked as it is read, within the limit on unpacking."""
 
     name: str
     stream: IO[bytes]
     source: Source | None  # None once the member that it names has been found
     allowance: int  # the most bytes that the content may have
-    on_read: Callable[[], int]  # shows the progress, and returns the position in the file
+    file: IO[bytes]  # the outermost layer
+    advance: Callable[[float], None] | None  # of the progress bar
     decompressors: list[IO[bytes]] = field(default_factory=list)
     packed: bool = False
     zipped: str | None = None  # "xlsx" or "npz", which are zip archives that are not entered
     measured: bool = False
+    done: int = 0  # bytes of the file
 
     def head(self) -> bytes:
         head = self.stream.read(_HEAD_BYTES)
@@ -61,8 +63,10 @@ class Opened:
         content = self.stream.read(size)
         position = self.stream.tell()
         self.check_size(position)
-        is_unusual = position > max(_USUAL_RATIO * self.on_read(), _MEASURED_FROM_BYTES)
-        if is_unusual and not self.measured:
+        if self.advance:
+            self.advance(self.file.tell() - self.done)
+        self.done = self.file.tell()
+        if position > max(_USUAL_RATIO * self.done, _MEASURED_FROM_BYTES) and not self.measured:
             self.measured = True
             self.skip_to_end()
             self.stream.seek(position)
@@ -83,7 +87,7 @@ class Opened:
 
     @contextmanager
     def blamed_as(self, form: str) -> Iterator[None]:
-        """Libraries raise errors of many types on a damaged file."""
+        """Report any error inside as a damaged file, since libraries raise many types."""
         try:
             yield
         except (DataError, MemoryError):
@@ -110,7 +114,7 @@ def open_source(source: Source, kind: Kind) -> Iterator[Opened]:
         with ExitStack() as stack:
             opened = _open_file(source, stack)
             for _ in range(_MAX_LAYERS + 1):
-                if not _peel(opened, kind, stack):
+                if not _unpack_layer(opened, kind, stack):
                     break
                 opened.packed = True
             else:
@@ -138,20 +142,11 @@ def _open_file(source: Source, stack: ExitStack) -> Opened:
             f"{source.path} has {limits.size_text(size)}, past the limit of "
             f"{limits.size_text(limits.MAX_FILE_BYTES)}. Keep only the columns that are needed."
         )
-    advance: Callable[[float], None] | None = None
-    if size >= _BAR_FROM_BYTES:
-        advance = stack.enter_context(progress.bar(f"Reading {source.path.name}", size))
-    done = 0
-
-    def on_read() -> int:
-        nonlocal done
-        if advance:
-            advance(file.tell() - done)
-        return (done := file.tell())
-
+    bar = progress.bar(f"Reading {source.path.name}", size)
+    advance = stack.enter_context(bar) if size >= _BAR_FROM_BYTES else None
     allowance = max(size * limits.MAX_UNPACK_RATIO, limits.UNPACK_ALLOWANCE_BYTES)
     allowance = min(allowance, limits.MAX_UNPACKED_BYTES)
-    return Opened(str(source.path), file, source, allowance, on_read)
+    return Opened(str(source.path), file, source, allowance, file, advance)
 
 
 def _spool(pipe: IO[bytes], name: str, stack: ExitStack) -> IO[bytes]:
@@ -167,7 +162,7 @@ def _spool(pipe: IO[bytes], name: str, stack: ExitStack) -> IO[bytes]:
     return copy
 
 
-def _peel(opened: Opened, kind: Kind, stack: ExitStack) -> bool:
+def _unpack_layer(opened: Opened, kind: Kind, stack: ExitStack) -> bool:
     """Go one layer in, if there is one."""
     head = opened.head()
     for magic, decompressor in _DECOMPRESSORS:
@@ -224,9 +219,8 @@ def _enter_tar(opened: Opened, kind: Kind, stack: ExitStack) -> None:
             if opened.source and _is_wanted(info.name, opened.source.members):
                 break  # listing the rest would unpack the whole archive twice
     name = choose_member(list(members), opened, kind, "file")
-    stream = archive.extractfile(members[name])
-    assert stream is not None
-    opened.stream, opened.name, opened.source = stream, f"{opened.name}/{shown(name, 200)}", None
+    opened.stream = cast(IO[bytes], archive.extractfile(members[name]))
+    opened.name, opened.source = f"{opened.name}/{shown(name, 200)}", None
 
 
 def _is_wanted(name: str, wanted: Sequence[str]) -> bool:

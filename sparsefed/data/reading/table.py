@@ -1,7 +1,7 @@
 """What every reader returns: the wanted columns, and where each row came from."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparsefed.data import limits
+from sparsefed.errors import DataError
 
 log = logging.getLogger(__name__)
 
@@ -16,14 +17,21 @@ SAMPLE_ROWS = 200  # from which a layout is told
 _PREVIEW_ROWS = 4
 _PREVIEW_WIDTH = 96
 
+Lines = Sequence[int] | np.ndarray
+Refuse = Callable[[int, str], DataError]  # from the position of a distinct value, and the cause
 
-class Row(NamedTuple):
+
+class SampleRow(NamedTuple):
     """One of the first rows of a table, from which its layout is told."""
 
     line: int
     cells: list[str]
     comment: bool = False
     quoted: bool = False  # its first cell is in quotes
+
+    def cell(self, at: int) -> str:
+        """A cell without its padding. One past the row's end is empty."""
+        return self.cells[at].strip() if at < len(self.cells) else ""
 
 
 @dataclass
@@ -39,19 +47,23 @@ class Table:
     positions: dict[str, int] = field(default_factory=dict)
     grid: Sequence[str | bytes] = ()  # the header, where each item or friend has a column
     _chunks: dict[str, list[pa.Array]] = field(default_factory=dict)
-    _parts: Sequence["Table"] = ()
-    _lines: list[Sequence[int] | np.ndarray] = field(default_factory=list)
+    _lines: list[tuple[str, Lines]] = field(default_factory=list)  # like "a.csv, line", and which
 
-    def append(
-        self, columns: dict[str, pa.Array | pa.ChunkedArray], lines: Sequence[int] | np.ndarray
-    ) -> None:
+    def append(self, columns: dict[str, pa.Array | pa.ChunkedArray], lines: Lines) -> None:
         for role, cells in columns.items():
             self._chunks.setdefault(role, []).extend(getattr(cells, "chunks", [cells]))
-        self._lines.append(lines)
+        self._lines.append((f"{self.name}, {self.unit}", lines))
         limits.check_memory(len(self))
 
+    def append_rows(
+        self, roles: Iterable[str], rows: Sequence[Sequence[bytes]], lines: Sequence[int]
+    ) -> None:
+        cells = {role: [row[at] for row in rows] for at, role in enumerate(roles)}
+        arrays = {role: pa.array(column, pa.binary()) for role, column in cells.items()}
+        self.append(arrays, np.array(lines, dtype=np.int64))
+
     def __len__(self) -> int:
-        return sum(map(len, self._lines))
+        return sum(len(lines) for _, lines in self._lines)
 
     def __contains__(self, role: str) -> bool:
         return role in self._chunks
@@ -69,21 +81,17 @@ class Table:
         self._chunks.pop(role, None)
         return column
 
-    def skip_totals(self) -> None:
-        """Drop the last row, and say why."""
+    def without_totals(self) -> "Table":
+        """The table without its last row, which holds totals."""
         log.warning("%s is a row of totals, and was skipped.", self.place(len(self) - 1))
-        kept = {role: self.pop(role)[:-1] for role in list(self._chunks)}
-        lines, self._lines = self._all_lines()[:-1], []
-        self.append(kept, lines)
-
-    def _all_lines(self) -> np.ndarray:
-        return np.concatenate([np.empty(0), *self._lines]).astype(np.int64)
+        return self.repeated(pa.array(np.arange(len(self) - 1)))
 
     def repeated(self, rows: pa.Array, **columns: pa.Array) -> "Table":
         """A table of these rows, in which ``columns`` take the place of its own."""
         table = replace(self, _chunks={}, _lines=[])
         kept = {role: self.column(role).take(rows) for role in self._chunks if role not in columns}
-        table.append(kept | columns, self._all_lines()[to_numpy(rows)])
+        lines = np.concatenate([[], *(lines for _, lines in self._lines)]).astype(np.int64)
+        table.append(kept | columns, lines[to_numpy(rows)])
         return table
 
     @classmethod
@@ -93,27 +101,26 @@ class Table:
         if len({column.type for column in columns}) > 1:
             columns = [c if c.type == pa.binary() else c.cast(pa.string()) for c in columns]
             columns = [column.cast(pa.binary()) for column in columns]
-        whole = cls(tables[0].name, _parts=tables)
-        for column in columns:
-            whole.append({role: column}, range(len(column)))
-        return whole
+        chunks = {role: [chunk for column in columns for chunk in column.chunks]}
+        lines = [lines for table in tables for lines in table._lines]
+        return cls(tables[0].name, _chunks=chunks, _lines=lines)
+
+    def refusal(self, is_bad: np.ndarray, cause: str) -> DataError:
+        """An error that names the file and line of the first bad row."""
+        return DataError(f"{self.place(is_bad.argmax())}: {cause}")
 
     def place(self, row: int | np.integer) -> str:
         """The file and line of a row, for a message."""
         row = int(row)
-        for part in self._parts:
-            if row < len(part):
-                return part.place(row)
-            row -= len(part)
-        for lines in self._lines:
+        for origin, lines in self._lines:
             if row < len(lines):
-                return f"{self.name}, {self.unit} {lines[row]}"
+                return f"{origin} {lines[row]}"
             row -= len(lines)
         return self.name
 
 
 def to_numpy(numbers: pa.Array | pa.ChunkedArray, null: float = np.nan) -> np.ndarray:
-    """As Arrow's own method, which would import pandas: that takes longer than most files do."""
+    """A NumPy copy, made without Arrow's own method, whose import of pandas is slow."""
     if not len(numbers):
         return np.empty(0, numbers.type.to_pandas_dtype())
     if numbers.null_count:
@@ -122,10 +129,14 @@ def to_numpy(numbers: pa.Array | pa.ChunkedArray, null: float = np.nan) -> np.nd
     return np.concatenate([np.from_dlpack(chunk) for chunk in chunks if len(chunk)])
 
 
-def as_text(cell: object) -> str:
-    """A cell of any type, roughly as text, to tell what it holds."""
-    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell or "")
-    return text.strip(" ")
+def as_text(cell: object, encoding: str | None = None) -> str:
+    """A cell of any type as text, by best guess: to tell what it holds, or for a message."""
+    if not isinstance(cell, bytes):
+        return "" if cell is None or str(cell) == "NaT" else str(cell)
+    try:
+        return cell.decode().removeprefix("\ufeff")
+    except UnicodeDecodeError:
+        return cell.decode(encoding or "cp1252", errors="replace")
 
 
 def shown(text: str, width: int = 60) -> str:
@@ -134,7 +145,7 @@ def shown(text: str, width: int = 60) -> str:
     return text if len(text) <= width else text[:width] + "..."
 
 
-def preview(rows: Sequence[Row]) -> str:
+def preview(rows: Sequence[SampleRow]) -> str:
     lines = (shown(" | ".join(row.cells), _PREVIEW_WIDTH) for row in rows[:_PREVIEW_ROWS])
     return "\nIts first rows:" + "".join(f"\n  {line}" for line in lines)
 

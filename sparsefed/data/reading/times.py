@@ -6,14 +6,9 @@ import warnings
 import numpy as np
 import pyarrow as pa
 
-from sparsefed.data.reading.numbers import (
-    distinct_texts,
-    is_missing,
-    is_number,
-    plain_numbers,
-    read_numbers,
-)
-from sparsefed.data.reading.table import Table, shown
+from sparsefed.data.reading import numbers
+from sparsefed.data.reading.numbers import is_missing, is_number
+from sparsefed.data.reading.table import Refuse, Table, shown
 from sparsefed.errors import DataError
 
 _SECONDS_SINCE_1970 = (3e8, 4e9)  # the years 1979 to 2096
@@ -48,42 +43,37 @@ def read_times(table: Table) -> np.ndarray:
     if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
         column = column.cast(pa.int64())
     refusal = f"{table.name}: the times are {column.type}. {_MEND}"
-    if (plain := plain_numbers(column, refusal)) is not None:
+    if (plain := numbers.plain_numbers(column, refusal)) is not None:
         return plain
-    codes, texts = distinct_texts(column)
+    codes, texts = numbers.distinct_texts(column)
     if all(is_number(text) or is_missing(text) for text in texts):
-        return read_numbers(table, "time")
-    try:
-        return _seconds(texts)[codes]
-    except _UnreadError as error:
-        code, cause = error.args
-        place = table.place(np.argmax(codes == code))
-        raise DataError(f"{place}: the time '{shown(texts[code])}' {cause}. {_MEND}") from None
+        return numbers.read_numbers(table, "time")
+
+    def refuse(code: int, cause: str) -> DataError:
+        return table.refusal(codes == code, f"the time '{shown(texts[code])}' {cause}. {_MEND}")
+
+    return _seconds(texts, refuse)[codes]
 
 
-class _UnreadError(Exception):
-    """Holds the position of a text, and what is wrong with it."""
-
-
-def _seconds(texts: list[str]) -> np.ndarray:
+def _seconds(texts: list[str], refuse: Refuse) -> np.ndarray:
     import pandas as pd
 
     def parse(cells: list[str], form: str) -> np.ndarray:
         times = pd.to_datetime(pd.Index(cells, object), format=form, utc=True, errors="coerce")
         return np.array((times - pd.Timestamp(0, tz="UTC")).total_seconds())
 
-    dates = [text if _HAS_YEAR.search(text) else "" for text in _year_first(texts)]
+    dates = [text if _HAS_YEAR.search(text) else "" for text in _year_first(texts, refuse)]
     seconds = parse(dates, "ISO8601")
     others = [at for at in np.flatnonzero(np.isnan(seconds)) if not is_missing(texts[at])]
     with warnings.catch_warnings(action="ignore"):  # of time zones' names
         seconds[others] = parse([dates[at] for at in others], "mixed")
     for at in others:
         if np.isnan(seconds[at]):
-            raise _UnreadError(at, "is not a date")
+            raise refuse(int(at), "is not a date")
     return seconds
 
 
-def _year_first(texts: list[str]) -> list[str]:
+def _year_first(texts: list[str], refuse: Refuse) -> list[str]:
     """31/01/2024 and 01/31/2024 as 2024-01-31, where the column shows which part is the day."""
     found = {at: match for at, text in enumerate(texts) if (match := _YEAR_LAST.match(text))}
     day_first = any(int(match[1]) > 12 or match[2] == "." for match in found.values())
@@ -92,7 +82,7 @@ def _year_first(texts: list[str]) -> list[str]:
     for at, match in found.items():
         day, month = map(int, match.group(1, 3) if day_first else match.group(3, 1))
         if day != month and day_first == month_first:
-            raise _UnreadError(at, "may have the day or the month first")
+            raise refuse(at, "may have the day or the month first")
         century = "" if len(match[4]) == 4 else "19" if match[4] >= "69" else "20"
         texts[at] = f"{century}{match[4]}-{month:02}-{day:02}{texts[at][match.end() :]}"
     return texts

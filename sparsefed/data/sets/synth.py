@@ -12,7 +12,9 @@ MAX_ENTRIES = 2**31 - 1  # of one matrix, whose indices are 32-bit
 
 
 @dataclass(frozen=True)
-class Shape:
+class SetProfile:
+    """The sizes that a synthetic set copies from a real one."""
+
     users: int
     items: int
     links: int
@@ -23,9 +25,9 @@ class Shape:
 
 SHAPES = {
     # All measured on the real set after the paper's filter.
-    "epinions": Shape(11_500, 7_596, 275_117, 283_319, 0.44, (1, 5, 1)),
+    "epinions": SetProfile(11_500, 7_596, 275_117, 283_319, 0.44, (1, 5, 1)),
     # The paper gives users, items and links. The other two are assumed.
-    "librarything": Shape(15_039, 14_957, 44_710, 530_000, 0.5, (0.5, 5, 0.5)),
+    "librarything": SetProfile(15_039, 14_957, 44_710, 530_000, 0.5, (0.5, 5, 0.5)),
 }
 # Degrees are log-normal. This spread and cap give Epinions' median and largest degree, and keep
 # every user's in + out degree far below the default limits.max_degree at any size.
@@ -112,9 +114,9 @@ def shaped_ratings(shape: str, users: int | None = None, seed: int = 0) -> spars
     return sparse.csr_matrix((stars, (user, item)), shape=(users, like.items))
 
 
-def _shape(name: str, users: int | None) -> tuple[Shape, int]:
+def _shape(name: str, users: int | None) -> tuple[SetProfile, int]:
     if name not in SHAPES:
-        raise ConfigError(f"There is no shape {name!r}. Choose from: {', '.join(SHAPES)}.")
+        raise ConfigError(f"There is no shape {name!r}. Choose demo, {' or '.join(SHAPES)}.")
     like = SHAPES[name]
     users = like.users if users is None else users
     if users < 1:

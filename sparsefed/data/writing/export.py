@@ -17,7 +17,7 @@ from sparsefed.data.links import load_links
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.sets import demo, synth
 from sparsefed.data.sets.demo import SyntheticSet
-from sparsefed.errors import ConfigError, DataError
+from sparsefed.errors import DataError
 from sparsefed.files import atomic_write
 
 FILES = ("ratings.csv", "links.csv", "users.txt", "config.yaml")
@@ -35,13 +35,11 @@ def check_folder_is_free(folder: Path) -> None:
 
 
 def shaped_set(shape: str, users: int | None, seed: int) -> SyntheticSet:
-    """``demo`` has taste communities; the others have the sizes of the paper's sets."""
+    """A new set: ``demo`` has taste communities, and the others the paper's sizes."""
     if shape == "demo":
         users = users or demo.DEMO_USERS
         synth.check_entries(users * _MOST_DEMO_RATINGS_A_USER)
         return demo.community_set(users, demo.DEMO_SEED + seed)
-    if shape not in synth.SHAPES:
-        raise ConfigError(f"There is no shape {shape!r}. Choose demo, {' or '.join(synth.SHAPES)}.")
     return SyntheticSet(
         synth.shaped_ratings(shape, users, seed), synth.shaped_links(shape, users, seed)
     )
@@ -64,7 +62,7 @@ def grown_set(base: SyntheticSet, times: int, seed: int) -> SyntheticSet:
 
 
 def write_set(made: SyntheticSet, folder: Path, label: str, like: Config | None = None) -> Path:
-    """Write the files, and return the path of their config. It comes last, as the seal."""
+    """Write the files, and return the path of their config. It comes last, once all is there."""
     settings = like.model_dump(mode="json", include=_INHERITED, exclude_unset=True) if like else {}
     data = {"dir": str(folder.resolve())}
     unrated = np.flatnonzero(np.diff(made.ratings.indptr) == 0)

@@ -7,7 +7,6 @@ import logging
 import tempfile
 import urllib.request
 from pathlib import Path
-from typing import IO
 
 from sparsefed import __version__, progress
 from sparsefed.data import limits
@@ -24,10 +23,6 @@ log = logging.getLogger(__name__)
 TIMEOUT_SECONDS = 30  # of silence, not of the whole download
 _CHUNK_BYTES = 2**20
 _ARCHIVE_STARTS = (b"\x1f\x8b", b"BZh", b"PK\x03\x04")
-
-
-class _BadDownloadError(Exception):
-    pass
 
 
 def public_set(name: str) -> PublicSet:
@@ -53,7 +48,7 @@ def fetch(name: str, folder: Path, mirror: str | None = None) -> None:
             _check(folder, file, kind)
         except MissingFileError:
             _fetch_file(public, file, folder, mirror)
-        except (DataError, _BadDownloadError) as error:
+        except DataError as error:
             log.warning(
                 "%s already has %s, which was left as it is, but %s. For the published data, move "
                 "it away and fetch again.",
@@ -79,7 +74,7 @@ def _fetch_file(public: PublicSet, file: PublicFile, folder: Path, mirror: str |
                         _check(path.parent, held, kind)
                 path.replace(folder / download)
                 return
-            except (OSError, ValueError, http.client.HTTPException, _BadDownloadError) as error:
+            except (OSError, ValueError, http.client.HTTPException) as error:
                 path.unlink(missing_ok=True)
                 cause = str(getattr(error, "reason", None) or error).rstrip(".")
                 failures.append(f"\n  {download if mirror else url}: {cause}")
@@ -100,27 +95,23 @@ def _check(folder: Path, file: PublicFile, kind: Kind) -> None:
             for _, block in read_blocks(opened):
                 digest.update(block)
         if digest.hexdigest() != file.sha256:
-            raise _BadDownloadError(f"the SHA-256 sum of {file.names[0]} is not the published one")
+            raise DataError(f"the SHA-256 sum of {file.names[0]} is not the published one")
 
 
 def _download(url: str, path: Path) -> None:
     request = urllib.request.Request(url, headers={"User-Agent": f"sparsefed/{__version__}"})
-    with urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS) as reply:
-        expected = reply.length
-        with atomic_write(path) as file:
-            size = _copy(reply, file, path.name, expected)
-            if not size or (expected is not None and size != expected):
-                raise _BadDownloadError(f"the connection ended after {size:,} bytes")
-
-
-def _copy(reply: IO[bytes], file: IO[bytes], name: str, expected: int | None) -> int:
-    size = 0
-    with progress.bar(f"Downloading {name}", expected) as advance:
-        while chunk := reply.read(_CHUNK_BYTES):
-            if not size and not chunk.startswith(_ARCHIVE_STARTS):
-                raise _BadDownloadError("the server sent something else, probably a web page")
-            size += file.write(chunk)
-            if max(size, expected or 0) > limits.MAX_FILE_BYTES:
-                raise _BadDownloadError(f"it is past {limits.size_text(limits.MAX_FILE_BYTES)}")
-            advance(len(chunk))
-    return size
+    with (
+        urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS) as reply,
+        atomic_write(path) as file,
+    ):
+        size, expected = 0, reply.length
+        with progress.bar(f"Downloading {path.name}", expected) as advance:
+            while chunk := reply.read(_CHUNK_BYTES):
+                if not size and not chunk.startswith(_ARCHIVE_STARTS):
+                    raise DataError("the server sent something else, probably a web page")
+                size += file.write(chunk)
+                if max(size, expected or 0) > limits.MAX_FILE_BYTES:
+                    raise DataError(f"it is past {limits.size_text(limits.MAX_FILE_BYTES)}")
+                advance(len(chunk))
+    if not size or expected not in (None, size):
+        raise DataError(f"the connection ended after {size:,} bytes")

@@ -5,14 +5,11 @@ import re
 from collections import Counter
 from itertools import islice
 
-import pyarrow as pa
-
 from sparsefed.data.reading.grid import heads_users
 from sparsefed.data.reading.header import find_named_header
 from sparsefed.data.reading.numbers import is_number
 from sparsefed.data.reading.roles import Kind
-from sparsefed.data.reading.table import SAMPLE_ROWS, Row, Table, preview
-from sparsefed.data.reading.text.dialect import decode_loosely
+from sparsefed.data.reading.table import SAMPLE_ROWS, SampleRow, Table, as_text, preview
 from sparsefed.data.reading.text.lines import Blocks, each_line
 from sparsefed.data.reading.times import is_time
 from sparsefed.errors import DataError
@@ -43,9 +40,7 @@ def holds_adjacency(name: str, first: bytes, kind: Kind) -> bool:
         return True
     for size in (SAMPLE_ROWS, _TELLING_ROWS):
         lines = _first_lines(first, size)
-        rows, separator = [], _separator(lines)
-        for line, text in lines:
-            rows.append(Row(line, [decode_loosely(id_, None) for id_ in _ids(text, separator)]))
+        separator, rows = _sample(lines)
         if not rows or len({row.cells[0] for row in rows}) < len(rows):
             return False
         is_quoted = any(map(_QUOTED_LIST.search, (text for _, text in lines)))
@@ -99,25 +94,20 @@ def _further_cells_are_ids(rows: list[list[str]], items: bool, may_be_titles: bo
 
 
 def read_adjacency(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Table:
-    """``blocks`` begins with ``first``."""
+    """One row for each id after the first of a line. ``blocks`` begins with ``first``."""
     lines, table = _first_lines(first, SAMPLE_ROWS), Table(name)
     if not lines:
         raise DataError(f"{name} is empty: it has no {kind.noun}. Export it again.")
-    separator = _separator(lines)
-    rows = [
-        Row(n, [decode_loosely(id_, None) for id_ in _ids(text, separator)]) for n, text in lines
-    ]
+    separator, rows = _sample(lines)
     header = rows[0].line if find_named_header(rows, kind) == 0 else None
     for block in blocks:
-        users, friends, numbers = [], [], []
+        pairs, numbers = [], []
         for line, text in each_line(iter([block])):
             user, *others = _ids(text, separator)
             if line != header:
-                users += [user] * len(others)
-                friends += others
+                pairs += [(user, other) for other in others]
                 numbers += [line] * len(others)
-        columns = (pa.array(ids, pa.binary()) for ids in (users, friends))
-        table.append(dict(zip(kind.ids, columns, strict=True)), numbers)
+        table.append_rows(kind.ids, pairs, numbers)
     return table
 
 
@@ -126,14 +116,13 @@ def _first_lines(first: bytes, count: int) -> list[tuple[int, bytes]]:
     return list(islice(lines, count))
 
 
-def _separator(lines: list[tuple[int, bytes]]) -> re.Pattern[bytes]:
-    """Spaces part the ids, unless these are names and something else parts them."""
+def _sample(lines: list[tuple[int, bytes]]) -> tuple[re.Pattern[bytes], list[SampleRow]]:
+    """The separator, and the lines cut at it: spaces, unless marks part ids that are names."""
     lists = b"\n".join(_AFTER_USER.split(text, 1)[-1] for _, text in lines)
-    return (
-        _MARKS
-        if _MARKS.search(lists) and re.search(rb"[^\W\d]|[^\0-\x7f]", lists)
-        else _MARKS_AND_SPACES
-    )
+    are_names = _MARKS.search(lists) and re.search(rb"[^\W\d]|[^\0-\x7f]", lists)
+    separator = _MARKS if are_names else _MARKS_AND_SPACES
+    rows = [SampleRow(line, list(map(as_text, _ids(text, separator)))) for line, text in lines]
+    return separator, rows
 
 
 def _ids(text: bytes, separator: re.Pattern[bytes]) -> list[bytes]:

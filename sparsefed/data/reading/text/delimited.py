@@ -12,8 +12,8 @@ from pyarrow import csv
 from sparsefed.data.reading.header import find_layout
 from sparsefed.data.reading.numbers import is_missing, is_number
 from sparsefed.data.reading.roles import Kind
-from sparsefed.data.reading.table import Table, shown
-from sparsefed.data.reading.text.dialect import decode_loosely, find_dialect
+from sparsefed.data.reading.table import Table, as_text, shown
+from sparsefed.data.reading.text.dialect import find_dialect
 from sparsefed.data.reading.text.fields import COMMENT_MARKS, NO_SEPARATOR, SPACES, split_rows
 from sparsefed.data.reading.text.lines import Blocks
 from sparsefed.errors import DataError
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 def read_delimited(name: str, first: bytes, more: Blocks, kind: Kind) -> Table:
-    """``first`` is the file's first block, and ``more`` the others."""
+    """Read a text table from its ``first`` block and the ``more`` that follow."""
     reader = _Reader(name, first, kind)
     first_line = reader.layout.first_line
     blocks = chain([(first_line, first.split(b"\n", first_line - 1)[-1])], more)
@@ -58,7 +58,7 @@ class _Reader:
             return False
         names = [str(at) for at in range(cells)]
         surplus = names[self.layout.width :]
-        wanted = {role: names[at] for role, at in self.layout.positions.items()}
+        wanted = {role: names[at] for role, at in self.table.positions.items()}
         try:
             parsed = csv.read_csv(
                 _owned_by_arrow(block),
@@ -99,40 +99,32 @@ class _Reader:
             while b"  " in block:
                 block = block.replace(b"  ", b" ")
             return block.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" "), separator
-        if len(separator) > 1:
-            return (
-                None
-                if NO_SEPARATOR in block
-                else (block.replace(separator, NO_SEPARATOR), NO_SEPARATOR)
-            )
-        return block, separator
+        if len(separator) == 1:
+            return block, separator
+        one_byte = NO_SEPARATOR
+        return None if one_byte in block else (block.replace(separator, one_byte), one_byte)
 
     def read_rows(self, line: int, block: bytes, more: Blocks) -> None:
-        layout = self.layout
-        columns: dict[str, list[bytes]] = {role: [] for role in layout.positions}
-        targets = [(columns[role].append, at) for role, at in layout.positions.items()]
-        lines = []
+        rows, lines = [], []
         for number, text, fields in split_rows(line, block, more, self._dialect, self.table.name):
             if fields is None or text.removeprefix(b"\xef\xbb\xbf") == self._header_line:
                 continue
             if text.lstrip().startswith(COMMENT_MARKS) and self._is_comment(number, fields):
                 continue
-            if len(fields) != layout.width:
+            if len(fields) != self.layout.width:
                 fields = self._fit(number, text, fields)
             if b"\n" in text:
                 self._check_ids(number, fields)
-            for append, at in targets:
-                append(fields[at])
+            rows.append([fields[at] for at in self.table.positions.values()])
             lines.append(number)
-        arrays = {role: pa.array(cells, pa.binary()) for role, cells in columns.items()}
-        self.table.append(arrays, np.array(lines, dtype=np.int64))
+        self.table.append_rows(self.table.positions, rows, lines)
 
     def _is_comment(self, line: int, fields: list[bytes]) -> bool:
-        """A line like ``#tag,12,4`` has the table's shape, so its first cell is an id."""
+        """Whether a marked line is a comment. ``#tag,12,4`` fits the table, so it is data."""
         if len(fields) != self.layout.width:
             return True
-        if (at := self.layout.positions.get(str(self._kind.value))) is not None:
-            value = decode_loosely(fields[at], None)
+        if (at := self.table.positions.get(str(self._kind.value))) is not None:
+            value = as_text(fields[at])
             if not is_number(value) and not is_missing(value):
                 return True
         if not self._warned_of_mark:
@@ -140,7 +132,7 @@ class _Reader:
             log.warning(
                 "%s, line %d: '%s' was read as an id. To make it a comment, put a space after "
                 "the mark.",
-                *(self.table.name, line, shown(decode_loosely(fields[0], None))),
+                *(self.table.name, line, shown(as_text(fields[0]))),
             )
         return False
 
@@ -156,15 +148,15 @@ class _Reader:
             raise DataError(
                 f"{self.table.name}, line {line} has {len(fields)} "
                 f"field{'s' * (len(fields) != 1)} where the table has {layout.width}: "
-                f"'{shown(decode_loosely(text, self._kind.encoding))}'. {advice}"
+                f"'{shown(as_text(text, self._kind.encoding))}'. {advice}"
                 f"{self._kind.other_format}"
             )
         return fields + [b""] * (layout.width - len(fields))
 
     def _check_ids(self, line: int, fields: list[bytes]) -> None:
-        """Two stray quotes would otherwise turn all the rows between them into one id."""
-        for role in filter(self.layout.positions.__contains__, self._kind.ids):
-            cell = fields[self.layout.positions[role]].strip()
+        """Refuse an id that holds whole rows, as two stray quotes make one."""
+        for role in filter(self.table.positions.__contains__, self._kind.ids):
+            cell = fields[self.table.positions[role]].strip()
             if b"\n" in cell and cell.count(self._dialect.separator) >= self.layout.width - 1:
                 raise DataError(
                     f"{self.table.name}, line {line}: the {role} id runs over several lines, so "
@@ -180,7 +172,7 @@ def _matches(block: bytes, pattern: str) -> bool:
 
 
 def _owned_by_arrow(block: bytes) -> pa.Buffer:
-    """Arrow's reading thread drops its input late. Were that Python's, the exit could hang."""
+    """A copy in Arrow's memory. Its thread frees Python's late, which can hang the exit."""
     copy = pa.BufferOutputStream()
     copy.write(block)
     return copy.getvalue()

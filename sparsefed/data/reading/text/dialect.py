@@ -8,7 +8,7 @@ from sparsefed.data import limits
 from sparsefed.data.reading.header import find_named_header, usual_width
 from sparsefed.data.reading.numbers import is_number
 from sparsefed.data.reading.roles import Kind, columns_named
-from sparsefed.data.reading.table import SAMPLE_ROWS, Row, mostly, preview
+from sparsefed.data.reading.table import SAMPLE_ROWS, SampleRow, as_text, mostly, preview
 from sparsefed.data.reading.text.fields import NO_SEPARATOR, SPACES, Dialect, split_rows
 from sparsefed.errors import DataError
 
@@ -22,7 +22,7 @@ _OPENING_COMMENTS = re.compile(rb"(?:[#%].*\n){1,20000}")
 _SAMPLE_LINES = 2000  # room for comments and for fields of several lines
 
 
-def find_dialect(name: str, block: bytes, kind: Kind) -> tuple[Dialect, list[Row]]:
+def find_dialect(name: str, block: bytes, kind: Kind) -> tuple[Dialect, list[SampleRow]]:
     """The dialect that makes most sense of a file's first block, and the first rows in it."""
     opening = _OPENING_COMMENTS.match(block)
     lines = _SAMPLE_LINES + (opening[0].count(b"\n") if opening else 0)
@@ -44,29 +44,22 @@ def find_dialect(name: str, block: bytes, kind: Kind) -> tuple[Dialect, list[Row
     return best, samples[best]
 
 
-def decode_loosely(cell: bytes, encoding: str | None) -> str:
-    try:
-        return cell.decode().removeprefix("\ufeff")
-    except UnicodeDecodeError:
-        return cell.decode(encoding or "cp1252", errors="replace")
-
-
 def _uses_single_quotes(block: bytes) -> bool:
     lines = [line for line in block.split(b"\n")[1:SAMPLE_ROWS] if line.strip()]
     quoted = sum(bool(re.match(rb"\s*'[^']*'(\s|[,;|]|$)", line)) for line in lines)
     return 2 * quoted > len(lines)
 
 
-def _sample(block: bytes, dialect: Dialect, kind: Kind) -> list[Row]:
-    rows: list[Row] = []
+def _sample(block: bytes, dialect: Dialect, kind: Kind) -> list[SampleRow]:
+    rows: list[SampleRow] = []
     data_rows = 0
     with suppress(DataError):  # the real reading reports it, if this dialect wins
         for line, text, fields in split_rows(1, block, iter(()), dialect, ""):
             comment = fields is None
             if fields is None:
                 fields = dialect.split(text.lstrip(b"#%/ \t").replace(dialect.quote, b"")) or [b""]
-            cells = [decode_loosely(f, kind.encoding) for f in fields[: limits.MAX_COLUMNS + 1]]
-            rows.append(Row(line, cells, comment, text.startswith(dialect.quote)))
+            cells = [as_text(f, kind.encoding) for f in fields[: limits.MAX_COLUMNS + 1]]
+            rows.append(SampleRow(line, cells, comment, text.startswith(dialect.quote)))
             if (data_rows := data_rows + (not comment)) == SAMPLE_ROWS:
                 break
     # `#note` at the top is a comment, unless it has the shape of the rows below it.
@@ -79,8 +72,8 @@ def _sample(block: bytes, dialect: Dialect, kind: Kind) -> list[Row]:
     return rows
 
 
-def _rank(rows: list[Row], dialect: Dialect, kind: Kind) -> tuple[float, ...]:
-    """Larger is better; of equals, ``max`` takes the first."""
+def _rank(rows: list[SampleRow], dialect: Dialect, kind: Kind) -> tuple[float, ...]:
+    """How well a dialect makes a table of the rows. Of equals, ``max`` takes the first."""
     header = find_named_header(rows, kind)
     rows = rows[header or 0 :]
     width = usual_width([row for row in rows if len(row.cells) > 1])
@@ -104,8 +97,8 @@ def _could_be_id(cell: str) -> bool:
     return is_number(cell) or (bool(cell.strip()) and not _ANY_SEPARATOR.search(cell))
 
 
-def _rank_for_list(rows: list[Row], dialect: Dialect, kind: Kind) -> tuple[float, ...]:
-    """A list has one whole line as an id, unless a header or nearly every line says otherwise."""
+def _rank_for_list(rows: list[SampleRow], dialect: Dialect, kind: Kind) -> tuple[float, ...]:
+    """``_rank`` for a list, where a whole line is an id unless the header or most lines differ."""
     header, separator = find_named_header(rows, kind), dialect.separator
     body = rows if header is None else rows[header + 1 :]
     if separator == SPACES:  # `User ID` is one name, and `Ann Lee` one id
@@ -118,11 +111,11 @@ def _rank_for_list(rows: list[Row], dialect: Dialect, kind: Kind) -> tuple[float
     return (not kind.as_released and _are_columns(rows, spaced=False),)
 
 
-def _nearly_all_parted(rows: list[Row]) -> bool:
+def _nearly_all_parted(rows: list[SampleRow]) -> bool:
     return bool(rows) and sum(len(row.cells) > 1 for row in rows) >= 0.9 * len(rows)
 
 
-def _are_columns(rows: list[Row], spaced: bool, id_column: int | None = None) -> bool:
+def _are_columns(rows: list[SampleRow], spaced: bool, id_column: int | None = None) -> bool:
     """Whether lines like ``1 30`` or ``ann|41`` are an id and more, unlike ``Item 7``."""
     if len(rows) > 2 and id_column is None:
         rows = rows[1:]  # perhaps a title, or a header of unknown names
@@ -138,7 +131,9 @@ def _are_columns(rows: list[Row], spaced: bool, id_column: int | None = None) ->
     return has_ids and (not spaced or any(are_no_words))
 
 
-def _refuse_unclear_list(name: str, whole: list[Row], spaced: list[Row], kind: Kind) -> None:
+def _refuse_unclear_list(
+    name: str, whole: list[SampleRow], spaced: list[SampleRow], kind: Kind
+) -> None:
     """``user city`` above ``ann Paris`` is a header, but ``Customer list`` above names is not."""
     rows = [row for row in spaced if not row.comment]
     at = find_named_header(rows, kind)

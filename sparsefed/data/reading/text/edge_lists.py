@@ -5,15 +5,12 @@ file that has both arcs and edges, or lists of them.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
-import pyarrow as pa
-
 from sparsefed.data.reading.roles import Kind, columns_named
-from sparsefed.data.reading.table import Table, shown
-from sparsefed.data.reading.text.dialect import decode_loosely
+from sparsefed.data.reading.table import Table, as_text, shown
 from sparsefed.data.reading.text.lines import Blocks, each_line
 from sparsefed.data.reading.text.records import parse_record
 from sparsefed.errors import DataError
@@ -25,37 +22,33 @@ _PAJEK_WORD = re.compile(rb'"([^"]*)"|(\S+)')
 _PAJEK_SECTIONS = (b"*network", b"*vertices", b"*arcs", b"*edges", b"*arcslist", b"*edgeslist")
 
 
-class Edges:
-    """Gathers edges whose weight and time are among named attributes."""
+Edge = tuple[int, Any, Any, Mapping[str, Any]]  # its line, its two ends and its attributes
 
-    def __init__(self, name: str, unit: str, kind: Kind) -> None:
-        if "friend" not in kind.ids:
+
+def edge_table(table: Table, edges: Iterable[Edge], kind: Kind) -> Table:
+    """Fill the table with edges whose weight and time are among named attributes."""
+    if "friend" not in kind.ids:
+        raise DataError(
+            f"{table.name} is a graph. Give it as data.links, and {kind.noun} as a table."
+        )
+    edges = list(edges)
+    keys = list(dict.fromkeys(key for *_, attributes in edges for key in attributes))
+    key_of = {}
+    for role in ["weight"] * (not kind.ignores_value) + ["time"] * (kind.time is not False):
+        found = columns_named(role, list(map(str, keys)), kind)
+        if len(found) == 1:
+            key_of[role] = keys[found[0]]
+        elif role == "weight" and (found or role in kind.columns):
             raise DataError(
-                f"{name} is a graph. Give it as data.links, and {kind.noun} as a table."
+                f"{table.name}: its edges have the attributes {shown(str(keys), 200)}. "
+                "Name the one to use, as in data.link_columns={weight: NAME}."
             )
-        self._table, self._kind = Table(name, unit), kind
-        self._rows: list[tuple[int, bytes, bytes, Mapping[str, Any]]] = []
-
-    def add(self, line: int, user: Any, friend: Any, attributes: Mapping[str, Any]) -> None:
-        self._rows.append((line, _cell(user), _cell(friend), attributes))
-
-    def table(self) -> Table:
-        keys = list(dict.fromkeys(key for row in self._rows for key in row[3]))
-        columns = {"user": [row[1] for row in self._rows], "friend": [row[2] for row in self._rows]}
-        for role in ("weight", "time") if self._kind.time is not False else ("weight",):
-            if role == "weight" and self._kind.ignores_value:
-                continue
-            found = columns_named(role, list(map(str, keys)), self._kind)
-            if len(found) == 1:
-                columns[role] = [_cell(row[3].get(keys[found[0]], "")) for row in self._rows]
-            elif role == "weight" and (found or role in self._kind.columns):
-                raise DataError(
-                    f"{self._table.name}: its edges have the attributes {shown(str(keys), 200)}. "
-                    "Name the one to use, as in data.link_columns={weight: NAME}."
-                )
-        arrays = {role: pa.array(cells, pa.binary()) for role, cells in columns.items()}
-        self._table.append(arrays, [row[0] for row in self._rows])
-        return self._table
+    rows = [
+        list(map(_cell, (user, friend, *(attributes.get(key, "") for key in key_of.values()))))
+        for _, user, friend, attributes in edges
+    ]
+    table.append_rows([*kind.ids, *key_of], rows, [edge[0] for edge in edges])
+    return table
 
 
 def _cell(value: Any) -> bytes:
@@ -73,54 +66,46 @@ def edge_pattern(first: bytes) -> re.Pattern[bytes] | None:
     return None
 
 
-def read_edge_list(name: str, blocks: Blocks, pattern: re.Pattern[bytes], kind: Kind) -> Table:
-    edges, parse = Edges(name, "line", kind), lru_cache(1024)(parse_record)
+def networkx_edges(name: str, blocks: Blocks, pattern: re.Pattern[bytes]) -> Iterator[Edge]:
+    parse = lru_cache(1024)(parse_record)
     for line, text in each_line(blocks):
         try:
             match = pattern.fullmatch(text)
             if not match or match.string[match.end(1) : match.start(2)] in match[2].strip():
                 raise ValueError
-            edges.add(line, match[1], match[2], parse(_NUMPY_NUMBER.sub(rb"\1", match[3])))
+            yield line, match[1], match[2], parse(_NUMPY_NUMBER.sub(rb"\1", match[3]))
         except ValueError:
             raise _broken(name, line, text, "two ids and a dict of plain values") from None
-    return edges.table()
 
 
-def read_pajek(name: str, blocks: Blocks, kind: Kind) -> Table:
+def pajek_edges(name: str, blocks: Blocks) -> Iterator[Edge]:
     """A vertex's label is its id, and its number if it has none."""
-    edges = Edges(name, "line", kind)
     labels: dict[bytes, bytes] = {}
-    taken: set[bytes] = set()
-    for line, text, section, words in _pajek_rows(name, blocks):
-        if section == b"*vertices":
+    section, taken = b"", set()
+    for line, text in each_line(blocks):
+        words = [quoted or bare for quoted, bare in _PAJEK_WORD.findall(text)]
+        if words[0].startswith(b"*"):
+            if (section := words[0].lower()) not in _PAJEK_SECTIONS:
+                wanted = "Pajek's vertices, arcs or edges, which alone are read"
+                raise _broken(name, line, text, wanted)
+        elif section == b"*vertices":
             labels[words[0]] = label = words[1] if words[1:] and words[1] else words[0]
             if label in taken:
                 raise _broken(name, line, text, "a vertex with a label of its own")
             taken.add(label)
-            continue
-        is_list = section.endswith(b"list")
-        ends = words if is_list else words[:2]
-        if not all(map(bytes.isdigit, ends)) or (len(ends) < 2 and not is_list):
-            raise _broken(name, line, text, "the numbers of vertices")
-        weighted = not is_list and words[2:] and not words[2].isalpha()  # a word begins a style
-        user, *friends = (labels.get(end, end) for end in ends)
-        for friend in friends:
-            edges.add(line, user, friend, {"weight": words[2]} if weighted else {})
-    return edges.table()
-
-
-def _pajek_rows(name: str, blocks: Blocks) -> Iterator[tuple[int, bytes, bytes, list[bytes]]]:
-    section = b""
-    for line, text in each_line(blocks):
-        words = [quoted or bare for quoted, bare in _PAJEK_WORD.findall(text)]
-        if not words[0].startswith(b"*"):
-            yield line, text, section, words
-        elif (section := words[0].lower()) not in _PAJEK_SECTIONS:
-            raise _broken(name, line, text, "Pajek's vertices, arcs or edges, which alone are read")
+        else:
+            is_list = section.endswith(b"list")
+            ends = words if is_list else words[:2]
+            if not all(map(bytes.isdigit, ends)) or (len(ends) < 2 and not is_list):
+                raise _broken(name, line, text, "the numbers of vertices")
+            weighted = not is_list and words[2:] and not words[2].isalpha()  # a word is a style
+            user, *friends = (labels.get(end, end) for end in ends)
+            for friend in friends:
+                yield line, user, friend, {"weight": words[2]} if weighted else {}
 
 
 def _broken(name: str, line: int, text: bytes, wanted: str) -> DataError:
     return DataError(
-        f"{name}, line {line} is not {wanted}: '{shown(decode_loosely(text, None))}'. "
+        f"{name}, line {line} is not {wanted}: '{shown(as_text(text))}'. "
         "Mend the line, or save the links as CSV."
     )

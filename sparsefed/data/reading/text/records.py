@@ -7,13 +7,10 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
-from sparsefed.data.reading.columns import Columns
+from sparsefed.data.reading.columns import place_columns
 from sparsefed.data.reading.id_lists import LIST_MARK
 from sparsefed.data.reading.roles import Kind
-from sparsefed.data.reading.table import SAMPLE_ROWS, Row, Table, shown
+from sparsefed.data.reading.table import SAMPLE_ROWS, SampleRow, Table, shown
 from sparsefed.data.reading.text.lines import Blocks
 from sparsefed.errors import DataError
 
@@ -36,12 +33,11 @@ def holds_records(first: bytes) -> bool:
 
 
 def read_records(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Table:
-    """Keep only the wanted keys of each record, so that the text of reviews costs no memory."""
+    """Read the wanted keys of each record, so that the text of reviews costs no memory."""
     table = Table(name)
     # Records never make a grid: a later one may have keys that the first ones lack.
     key_of = _find_keys(table, _recoded(first, kind), replace(kind, format="table"))
-    keys = list(key_of.values())
-    pattern = _record_pattern(keys)
+    pattern = _record_pattern(list(key_of.values()))
     for start, block in blocks:
         rows, lines = [], []
         for line, text in enumerate(_recoded(block, kind).split(b"\n")[:-1], start):
@@ -56,14 +52,12 @@ def read_records(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Table:
             except ValueError:
                 raise _broken(name, line, text) from None
             lines.append(line)
-        cells = {role: [row[at] for row in rows] for at, role in enumerate(key_of)}
-        arrays = {role: pa.array(column, pa.binary()) for role, column in cells.items()}
-        table.append(arrays, np.array(lines, dtype=np.int64))
+        table.append_rows(key_of, rows, lines)
     return table
 
 
 def _recoded(block: bytes, kind: Kind) -> bytes:
-    """In some code pages, half a character looks like the backslash of an escape."""
+    """The block in UTF-8, since in some code pages half a character looks like a backslash."""
     if kind.encoding and not block.isascii():
         try:
             block.decode()
@@ -83,16 +77,16 @@ def _broken(name: str, line: int, text: bytes) -> DataError:
 
 
 def _find_keys(table: Table, first: bytes, kind: Kind) -> dict[str, str]:
-    name, records = table.name, []
+    records = []
     for line, text in enumerate(first.split(b"\n", SAMPLE_ROWS)[:-1], 1):
         try:
             records += [] if _NO_RECORD.fullmatch(text) else [parse_record(text)]
         except ValueError:
-            raise _broken(name, line, text) from None
+            raise _broken(table.name, line, text) from None
     keys = list(dict.fromkeys(str(key) for record in records for key in record))
-    body = [Row(0, [str(record.get(key, "")) for key in keys]) for record in records]
-    columns = Columns(table, keys, body, len(keys), kind)
-    return {role: keys[at] for role, at in columns.positions.items()}
+    body = [SampleRow(0, [str(record.get(key, "")) for key in keys]) for record in records]
+    place_columns(table, keys, body, len(keys), kind)
+    return {role: keys[at] for role, at in table.positions.items()}
 
 
 def _record_pattern(keys: list[str]) -> re.Pattern[bytes]:
@@ -117,7 +111,7 @@ def _token_cell(token: bytes | None) -> bytes:
 
 
 def parse_record(text: bytes) -> dict[Any, Any]:
-    """The slow path, for records with nested values."""
+    """Parse one line as JSON or a Python literal: the slow path, for nested values."""
     assignment = re.match(_ASSIGNMENT, text)
     record = _literal(text[assignment.end() if assignment else 0 :])
     if not isinstance(record, dict):

@@ -7,10 +7,10 @@ from typing import Any
 import pyarrow as pa
 
 from sparsefed.data import limits
-from sparsefed.data.reading.columns import Columns
+from sparsefed.data.reading.columns import place_columns
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.streams import Opened
-from sparsefed.data.reading.table import SAMPLE_ROWS, Row, Table
+from sparsefed.data.reading.table import SAMPLE_ROWS, SampleRow, Table, as_text
 from sparsefed.data.typed_ids import id_text
 from sparsefed.errors import DataError
 
@@ -18,7 +18,7 @@ LEAST_ROW_BYTES = 8  # two 32-bit ids
 
 
 def read_frame(frame: Any, name: str, kind: Kind) -> Table:
-    """Named index levels count as columns. Rows are numbered from 0, as by ``iloc``."""
+    """Read a DataFrame, with its named index levels as columns. Rows count from 0."""
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -37,7 +37,7 @@ def read_frame(frame: Any, name: str, kind: Kind) -> Table:
             cells = []
             for row, cell in enumerate(series):
                 try:
-                    cells.append(id_text(cell) if role in kind.ids else _text(cell))
+                    cells.append(id_text(cell) if role in kind.ids else as_text(cell))
                 except ValueError as error:
                     raise DataError(f"{name}, row {row}: the {role} id {error}.") from None
             return pa.array([cell.encode(errors="replace") for cell in cells], pa.binary())
@@ -78,13 +78,13 @@ def typed_table(
     kind: Kind,
     first_row: int = 1,
 ) -> Table:
-    """``column`` is asked only for the wanted columns, by role and position."""
+    """Tell the roles from ``first_cells``, and fetch only the wanted columns with ``column``."""
     header = None if all(label.isdigit() for label in names) else names
     sample = (_sample(first_cells, at) for at in range(min(len(names), limits.MAX_COLUMNS)))
-    body = [Row(0, list(cells)) for cells in zip_longest(*sample, fillvalue="")]
+    body = [SampleRow(0, list(cells)) for cells in zip_longest(*sample, fillvalue="")]
     table = Table(name, "row")
-    positions = Columns(table, header, body, len(names), kind).positions
-    arrays = {role: column(role, at) for role, at in positions.items()}
+    place_columns(table, header, body, len(names), kind)
+    arrays = {role: column(role, at) for role, at in table.positions.items()}
     table.append(arrays, range(first_row, first_row + len(arrays["user"])))
     return table
 
@@ -92,10 +92,6 @@ def typed_table(
 def _sample(first_cells: Callable[[int], Sequence[Any]], at: int) -> list[str]:
     """A column's first cells as text. One that cannot be converted matters only if it is used."""
     try:
-        return list(map(_text, first_cells(at)))
+        return list(map(as_text, first_cells(at)))
     except (pa.ArrowException, OSError, ValueError, OverflowError, KeyError):
         return ["unreadable"]
-
-
-def _text(cell: Any) -> str:
-    return "" if cell is None or str(cell) == "NaT" else str(cell)

@@ -12,7 +12,7 @@ from sparsefed.config.yaml_text import unicode_encoding
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.streams import Opened
 from sparsefed.data.reading.table import Table, shown
-from sparsefed.data.reading.text.edge_lists import Edges
+from sparsefed.data.reading.text.edge_lists import edge_table
 from sparsefed.data.reading.text.lines import whole_text
 from sparsefed.errors import DataError
 
@@ -39,10 +39,11 @@ def read_graph(form: str, opened: Opened, kind: Kind) -> Table:
             file = io.BytesIO(_plain_gexf(content) if is_gexf else content)
             graph = nx.read_gexf(file) if is_gexf else nx.read_graphml(file)
     ids, default = _ids(opened.name, graph, form, kind), graph.graph.get("edge_default", {})
-    edges = Edges(opened.name, "edge", kind)
-    for number, (user, friend, attributes) in enumerate(graph.edges(data=True), 1):
-        edges.add(number, ids[user], ids[friend], {**default, **attributes})
-    return edges.table()
+    edges = (
+        (number, ids[user], ids[friend], {**default, **attributes})
+        for number, (user, friend, attributes) in enumerate(graph.edges(data=True), 1)
+    )
+    return edge_table(Table(opened.name, "edge"), edges, kind)
 
 
 def _xml(opened: Opened) -> bytes:

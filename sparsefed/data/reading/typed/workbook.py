@@ -7,12 +7,10 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
-import pyarrow as pa
-
 from sparsefed.data.reading.header import find_layout, find_named_header
 from sparsefed.data.reading.roles import Kind, columns_named
 from sparsefed.data.reading.streams import Opened, choose_member
-from sparsefed.data.reading.table import SAMPLE_ROWS, Row, Table
+from sparsefed.data.reading.table import SAMPLE_ROWS, SampleRow, Table
 from sparsefed.data.reading.text.lines import COMMENT
 from sparsefed.errors import DataError
 
@@ -44,14 +42,14 @@ def _likely_sheets(sheets: dict[str, Any], opened: Opened, kind: Kind) -> list[s
     return [title for title in filled if title in headed + named] or wide or filled
 
 
-def _has_header(sample: list[Row], kind: Kind) -> bool:
+def _has_header(sample: list[SampleRow], kind: Kind) -> bool:
     at = find_named_header(sample, kind)
     return at is not None and all(columns_named(r, sample[at].cells, kind) for r in kind.ids)
 
 
-def _sample(first: list[_SheetRow]) -> list[Row]:
+def _sample(first: list[_SheetRow]) -> list[SampleRow]:
     width = max((len(texts) for _, texts, _ in first), default=0)
-    return [Row(number, texts + [""] * (width - len(texts))) for number, texts, _ in first]
+    return [SampleRow(number, texts + [""] * (width - len(texts))) for number, texts, _ in first]
 
 
 def _rows(sheet: Any) -> Iterator[_SheetRow]:
@@ -75,17 +73,15 @@ def _text(cell: Any) -> str:
 def _read_sheet(name: str, rows: Iterator[_SheetRow], kind: Kind) -> Table:
     table, first = Table(name, "row"), list(islice(rows, SAMPLE_ROWS))
     layout = find_layout(table, _sample(first), kind)
-    columns: dict[str, list[str]] = {role: [] for role in layout.positions}
-    numbers = []
+    wanted, numbers = [], []
     for number, texts, cells in chain(first, rows):
-        if number < layout.first_line:
-            continue
-        numbers.append(number)
-        for role, at in layout.positions.items():
-            columns[role].append(texts[at] if at < len(texts) else "")
-            if role in kind.ids and at < len(cells):
-                _check_id(f"{name}, row {number}: the {role} id {texts[at]}", cells[at].value)
-    table.append({role: pa.array(texts, pa.string()) for role, texts in columns.items()}, numbers)
+        if number >= layout.first_line:
+            numbers.append(number)
+            wanted.append(["".join(texts[at : at + 1]).encode() for at in table.positions.values()])
+            for role, at in table.positions.items():
+                if role in kind.ids and at < len(cells):
+                    _check_id(f"{name}, row {number}: the {role} id {texts[at]}", cells[at].value)
+    table.append_rows(table.positions, wanted, numbers)
     return table
 
 

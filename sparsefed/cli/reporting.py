@@ -21,7 +21,7 @@ class Terminated(KeyboardInterrupt):
 
 
 class _StandardError(logging.Handler):
-    """Looks ``sys.stderr`` up for each line, because a progress bar swaps it while it shows."""
+    """Prints each record to whatever ``sys.stderr`` is now, since a progress bar swaps that."""
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
@@ -67,7 +67,7 @@ def _say(line: str) -> None:
 
 
 def _drop_unwritten_output() -> None:
-    """Python flushes standard output as it exits, and would report the same failure again."""
+    """Discard output that cannot be written, or Python would fail on it again as it exits."""
     try:
         sys.stdout.flush()
     except OSError:

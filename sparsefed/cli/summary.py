@@ -20,7 +20,7 @@ def summary(result: "Result", config: "Config") -> str:
     rows |= dict(_scores(result, config))
     rows["epochs"] = f"{result.cost['epochs']} (the model is from epoch {result.best_epoch})"
     rows["cost"] = _cost(result, config)
-    rows["privacy"] = _given_away(result, config)
+    rows["privacy"] = _privacy(result, config)
     folder = shlex.quote(str(result.folder))
     rows["next"] = f"sparsefed predict {folder} PAIRS"
     if config.model.feedback == "implicit":
@@ -73,7 +73,7 @@ def _cost(result: "Result", config: "Config") -> str:
     return f"{text}, with {secure} for {work}"
 
 
-def _given_away(result: "Result", config: "Config") -> str:
+def _privacy(result: "Result", config: "Config") -> str:
     privacy = result.privacy
     if config.model.kind == "mf":
         return "no links were used"
@@ -99,6 +99,7 @@ def ui_command(config: "Config") -> str:
 
 
 def chosen_store(uri: str | None, experiment: str | None) -> tuple[str, str]:
+    """Return the URI and the experiment, with MLflow's variables or our defaults for a None."""
     from sparsefed.config.tracking import TrackingConfig
 
     silent = TrackingConfig()

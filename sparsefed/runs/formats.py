@@ -1,4 +1,4 @@
-"""The version stamp on each file that a run stores."""
+"""Writing and reading a run's JSON files, each of which states its format's version."""
 
 import json
 import math
@@ -49,7 +49,7 @@ def damaged(path: Path) -> DataError:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN, which is what a metric over no cases comes to."""
+    """Replace NaN, the value of a metric over no cases, with None. JSON has no NaN."""
     if isinstance(value, Mapping):
         return {key: _finite(inner) for key, inner in value.items()}
     if isinstance(value, list | tuple):

@@ -8,16 +8,16 @@ import logging
 import math
 import os
 import shlex
+import subprocess
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
-from importlib import import_module
-from importlib.util import find_spec
+from contextlib import closing, contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 
+from sparsefed.compute.child import Worker, WorkerStoppedError
 from sparsefed.config.redaction import HIDDEN, public_uri, without_credentials
 from sparsefed.config.tracking import VARIABLES, TrackingConfig
 from sparsefed.errors import DataError, SparsefedError
@@ -28,11 +28,11 @@ from sparsefed.tracking.journal import Event, Journal
 from sparsefed.tracking.mlflow_store import (
     absolute_uri,
     database_for,
-    import_mlflow,
+    preload,
     sqlite_file,
     without_mlflow_retries,
 )
-from sparsefed.tracking.sender import Sender, SenderProcess
+from sparsefed.tracking.sender import Sender
 
 log = logging.getLogger(__name__)
 
@@ -47,21 +47,31 @@ SLOW_LINE_BYTES_PER_SECOND = 1e6  # an upload is given this much time on top of 
 LOCAL_TIMEOUT_SECONDS = 120.0  # for a SQLite file, and for MLflow to start, on a busy host
 SYNC_TIMEOUT_SECONDS = 30.0  # longer than a training waits, since nothing else is to be done
 
-_spare: list[SenderProcess] = []
+_spare: list[Worker] = []
 
 
 @contextmanager
 def sending_apart(tracking: TrackingConfig) -> Iterator[None]:
-    """Start MLflow in another process now, for the first run that the block opens."""
+    """Start MLflow in another process now, for the first run that the block opens.
+
+    Its import takes seconds of Python, which in a thread would hold up the training.
+    """
     if tracking.uri is None or "mlflow" in sys.modules:
         yield
         return
-    with without_mlflow_retries(), closing(SenderProcess(tracking.uri)) as process:
-        _spare.append(process)
+    # What a library prints can show the URI's credentials.
+    with without_mlflow_retries(), closing(Worker(output=subprocess.DEVNULL)) as worker:
+        threading.Thread(target=_preload_in, args=(worker, tracking.uri), daemon=True).start()
+        _spare.append(worker)
         try:
             yield
         finally:
             _spare.clear()
+
+
+def _preload_in(worker: Worker, uri: str) -> None:
+    with suppress(WorkerStoppedError):
+        worker.call(preload, uri)
 
 
 def usable_uri(uri: str) -> str:
@@ -75,14 +85,10 @@ class Delivery:
 
     def __init__(self, journal: Journal, uri: str, experiment: str, timeout: float) -> None:
         self.journal, self.sender = journal, Sender(usable_uri(uri), experiment)
-        self._process = _spare.pop() if _spare else None
+        self._worker = _spare.pop() if _spare else None
         self._is_server = uri.startswith(("http", "databricks"))
-        if self._process is None:  # imports that race in two threads can see half a module
-            import_mlflow()
-            if self._is_server and find_spec("IPython"):
-                import_module("IPython")  # MLflow's first request would, and matplotlib looks at it
-        self._settings = ExitStack()
-        self._settings.enter_context(without_mlflow_retries())
+        if self._worker is None:
+            preload(uri)
         self._timeout = LOCAL_TIMEOUT_SECONDS if sqlite_file(uri) else timeout
         self._may_upload = not self._is_server  # a server's turn comes when the run has ended
         self._sent = 0  # how many events have been sent, or queued as uploads
@@ -122,7 +128,6 @@ class Delivery:
         finally:
             self._stopped = True
             self._wake.set()
-            self._settings.close()
             if self.sender.experiment_id:
                 receipt = {"store": public_uri(self.sender.uri), "runs": self.sender.run_ids}
                 receipt |= {"events": self._sent, "uploads": self._uploads}
@@ -193,8 +198,9 @@ class Delivery:
 
     def _connect(self) -> None:
         """Open the store. If it lacks the runs that we sent before, start from the beginning."""
-        if self._process is not None:  # its start is no silence of the server's
-            self._send({"kind": "nothing"}, LOCAL_TIMEOUT_SECONDS)
+        if self._worker is not None:  # wait for its start, which is no silence of the server's
+            self._deadline = time.monotonic() + LOCAL_TIMEOUT_SECONDS
+            _preload_in(self._worker, self.sender.uri)
         path = self.journal.folder / RECEIPT
         receipt: Event = {"events": 0, "runs": {}}
         with suppress(FileNotFoundError, DataError):
@@ -242,10 +248,12 @@ class Delivery:
         last_try = time.monotonic() + self._timeout * is_patient - QUICK_RETRY_SECONDS
         self._deadline = time.monotonic() + self._timeout + more_seconds
         while not self._stopped:
-            if not (self._process and (sender := self._process.send(self.sender, event))):
-                if self._stopped:
-                    break
-                self._process, sender = None, self.sender.after(event)
+            after = self.sender.after
+            try:
+                sender = self._worker.call(after, event) if self._worker else after(event)
+            except WorkerStoppedError:
+                self._worker = None
+                continue
             self.sender, self._failure = sender, self._short(sender.error)
             if not sender.error or sender.lasting or time.monotonic() > last_try:
                 self._deadline = math.inf
@@ -268,7 +276,7 @@ def _file_of(upload: Event) -> tuple[str, str]:
 
 
 def _hidden_ambient() -> str | None:
-    """The public form of the environment's URI, if that has credentials."""
+    """Return the environment's URI with its credentials hidden, or None if it has none."""
     uri = public_uri(os.environ.get(VARIABLES["uri"], "").strip())
     return uri if HIDDEN in uri else None
 
@@ -280,7 +288,7 @@ def sync(folder: Path, uri: str, experiment: str) -> str:
             f"{folder} has no {JOURNAL}. Name a run's folder, or the folder that the warning "
             "about MLflow gave."
         )
-    with locked(folder):
+    with locked(folder), without_mlflow_retries():
         journal = Journal(folder)
         if not journal.events:
             raise DataError(f"{journal.path} is empty: the run stopped before it began.")

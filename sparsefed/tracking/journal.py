@@ -21,6 +21,8 @@ Event = dict[str, Any]
 
 
 class Journal:
+    """The events of one job, for its own run and those below it."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder.resolve()
         self.path = self.folder / JOURNAL

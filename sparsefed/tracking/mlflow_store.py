@@ -7,6 +7,7 @@ import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -26,12 +27,22 @@ DATABASE_SUFFIXES = (".db", ".sqlite", ".sqlite3")
 
 
 def import_mlflow() -> Any:
-    """Every use of MLflow starts here, because it reads these variables as it is imported."""
+    """Import MLflow with our settings, which it reads from the environment as it is imported."""
     os.environ.update(ENVIRONMENT)
     import mlflow
 
     logging.getLogger("mlflow.store.db.utils").setLevel(logging.ERROR)
     return mlflow
+
+
+def preload(uri: str) -> None:
+    """Import all that MLflow would while it sends to ``uri``, in the thread that calls this.
+
+    Imports that race in two threads can see half a module.
+    """
+    import_mlflow()
+    with suppress(ImportError):  # a request to a server looks for IPython, as matplotlib does
+        import_module("mlflow.store.tracking.sqlalchemy_store" if sqlite_file(uri) else "IPython")
 
 
 @contextmanager
@@ -59,7 +70,7 @@ def sqlite_file(uri: str) -> Path | None:
 
 
 def absolute_uri(uri: str) -> str:
-    """MLflow caches stores by URI, so a relative one would go stale on a change of folder."""
+    """Make a SQLite URI absolute. MLflow caches stores by URI, whatever the working folder."""
     database = sqlite_file(uri)
     return uri if database is None else sqlite_uri(database) + "".join(uri.partition("?")[1:])
 
@@ -77,6 +88,7 @@ def database_for(uri: str) -> str | None:
 
 
 def open_client(uri: str) -> Any:
+    """Return an MlflowClient, after creating a SQLite store that does not exist yet."""
     database = sqlite_file(uri)
     if database is not None and not database.exists():
         _create(database)
@@ -100,13 +112,14 @@ def _create(database: Path) -> None:
 
 
 def _empty_store() -> bytes:
-    """MLflow takes seconds to build its tables, so each version's are kept in the user's cache."""
+    """Return the bytes of an empty store, from the user's cache: MLflow takes seconds for one."""
     mlflow = import_mlflow()
     cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     kept = Path(cache, "sparsefed", f"empty-mlflow-{mlflow.__version__}.db")
-    with suppress(OSError, sqlite3.Error), closing(_read_only(kept)) as connection:
-        if connection.execute("PRAGMA quick_check").fetchone() == ("ok",):
-            connection.execute("SELECT version_num FROM alembic_version")
+    read_only = f"{kept.absolute().as_uri()}?mode=ro"
+    with suppress(OSError, sqlite3.Error), closing(sqlite3.connect(read_only, uri=True)) as cached:
+        if cached.execute("PRAGMA quick_check").fetchone() == ("ok",):
+            cached.execute("SELECT version_num FROM alembic_version")
             return kept.read_bytes()
     with tempfile.TemporaryDirectory(prefix="sparsefed-store-") as folder:
         draft = Path(folder, "mlflow.db")
@@ -121,7 +134,3 @@ def _empty_store() -> bytes:
             with atomic_write(kept) as file:
                 file.write(tables)
     return tables
-
-
-def _read_only(database: Path) -> sqlite3.Connection:
-    return sqlite3.connect(f"{database.absolute().as_uri()}?mode=ro", uri=True)

@@ -9,7 +9,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -20,18 +20,19 @@ from sparsefed.config.redaction import public_config
 from sparsefed.config.schema import Config
 from sparsefed.config.tracking import TrackingConfig
 from sparsefed.data.cells import safe_cell
+from sparsefed.runs.folder import RUNS
 from sparsefed.tracking.delivery import Delivery
 from sparsefed.tracking.journal import Journal
+from sparsefed.tracking.mlflow_store import without_mlflow_retries
 from sparsefed.tracking.runs_table import result_tags, setting_tags
 
 log = logging.getLogger(__name__)
 
-UNSENT = Path("runs")  # where the journal of a job with no folder of its own is left
 DIGEST_LENGTH = 8  # MLflow takes 36 characters at most, and shows them all
 
 
 class Run:
-    """One MLflow run."""
+    """One MLflow run. Its methods append to the journal, and wait for no store."""
 
     def __init__(self, key: str, journal: Journal, delivery: Delivery | None) -> None:
         self.key, self._journal, self._delivery = key, journal, delivery
@@ -112,7 +113,7 @@ def start_run(
     """
     with ExitStack() as stack:
         if parent is None:
-            journal, delivery = stack.enter_context(_journal(config.tracking, folder))
+            journal, delivery = _open_journal(stack, config.tracking, folder)
         else:
             journal, delivery = parent._journal, parent._delivery
         continued = parent is None and journal.events
@@ -134,31 +135,28 @@ def start_run(
             journal.append(run.key, "end", status=status)
 
 
-@contextmanager
-def _journal(
-    tracking: TrackingConfig, folder: Path | None
-) -> Iterator[tuple[Journal, Delivery | None]]:
-    with nullcontext(folder) if folder else TemporaryDirectory(prefix="sparsefed-") as place:
-        journal = Journal(Path(place))
-        if tracking.uri is None:
-            yield journal, None
-            return
-        delivery = Delivery(journal, tracking.uri, tracking.experiment, tracking.timeout)
-        try:
-            yield journal, delivery
-        finally:
-            try:
-                delivery.finish()
-            finally:
-                if delivery.pending:
-                    log.warning("%s", delivery.advice(folder or _keep_unsent(journal)))
+def _open_journal(
+    stack: ExitStack, tracking: TrackingConfig, folder: Path | None
+) -> tuple[Journal, Delivery | None]:
+    """Open a journal, and send it to the store until ``stack`` closes."""
+    journal = Journal(folder or Path(stack.enter_context(TemporaryDirectory(prefix="sparsefed-"))))
+    if tracking.uri is None:
+        return journal, None
+    stack.enter_context(without_mlflow_retries())
+    delivery = Delivery(journal, tracking.uri, tracking.experiment, tracking.timeout)
+    stack.callback(_warn_of_unsent, delivery, folder)
+    stack.callback(delivery.finish)
+    return journal, delivery
 
 
-def _keep_unsent(journal: Journal) -> Path:
-    name = f"unsent-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
-    return shutil.copytree(journal.folder, UNSENT / name)
+def _warn_of_unsent(delivery: Delivery, folder: Path | None) -> None:
+    """Say how to send what the store lacks. A temporary journal is first copied to ``runs/``."""
+    if delivery.pending:
+        name = f"unsent-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+        folder = folder or shutil.copytree(delivery.journal.folder, RUNS / name)
+        log.warning("%s", delivery.advice(folder))
 
 
 def _as_text(values: Mapping[str, Any]) -> dict[str, str]:
-    """The MLflow UI exports parameters and tags as CSV, so text is made safe for a spreadsheet."""
+    """Return the values as text that is safe in a spreadsheet, since the UI exports them as CSV."""
     return {k: safe_cell(v) if isinstance(v, str) else str(v) for k, v in values.items()}

@@ -41,7 +41,7 @@ def data_name(config: "Config") -> str:
 
 
 def setting_tags(config: "Config") -> dict[str, str]:
-    """An exact release bounds nothing, and a model without the links gives nothing away."""
+    """Return the columns ``protocol`` and ``epsilon``, as far as the config settles them."""
     if config.model.kind == "mf":
         return {"protocol": "none (mf)", "epsilon": "0"}
     if config.privacy.release == "exact":
@@ -51,11 +51,15 @@ def setting_tags(config: "Config") -> dict[str, str]:
 
 
 def result_tags(config: "Config", metrics: Mapping[str, float]) -> dict[str, str]:
-    tags = {}
+    """Return the columns ``score`` and ``traffic``, and ``epsilon`` if a release has settled it."""
+    tags = {"epsilon": f"{metrics['epsilon']:g}"} if "epsilon" in metrics else {}
     for name, text in (_RATINGS if config.model.feedback == "explicit" else _LISTS).items():
         if math.isfinite(metrics.get(name, math.nan)):
             tags["score"] = text.format(f"{metrics[name]:.4f}")
             break
+    new = metrics.get("test_new_ndcg_at_10")
+    if config.split.new_users and new is not None and tags.get("score", "").startswith("NDCG"):
+        tags["score"] += f", new users {new:.4f}"
     if "total_bytes" in metrics:
         tags["traffic"] = f"{metrics['total_bytes'] / MB:,.1f} MB"
     return tags

@@ -1,17 +1,13 @@
-"""The calls to MLflow for each kind of event, made here or in a process of their own."""
+"""The calls to MLflow for each kind of event in a journal."""
 
-import gc
 import json
-import os
 import re
-import subprocess
-import sys
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sparsefed.tracking.mlflow_store import import_mlflow, open_client, sqlite_file
+from sparsefed.tracking.mlflow_store import open_client, sqlite_file
 from sparsefed.tracking.runs_table import EXPERIMENT_TAGS
 
 KEY_TAG = "sparsefed.key"  # lets a run be found again when its id never came back
@@ -21,7 +17,7 @@ Event = dict[str, Any]
 
 @dataclass
 class Sender:
-    """Sending an event twice does no harm. The fields are plain, and can cross to a process."""
+    """What we know of a store, and how the latest event fared. Sending one twice does no harm."""
 
     uri: str
     experiment: str
@@ -39,21 +35,18 @@ class Sender:
     def after(self, event: Event) -> "Sender":
         """Send the event, and return the new state. Other threads may be reading this one."""
         sender = Sender(self.uri, self.experiment, self.experiment_id, dict(self.run_ids))
-        sender._send(event)
-        return sender
-
-    def _send(self, event: Event) -> None:
         try:
-            getattr(self, f"_send_{event['kind']}")(open_client(self.uri), event)
+            getattr(sender, f"_send_{event['kind']}")(open_client(self.uri), event)
         except Exception as error:  # each kind of store has errors of its own
-            self.error = str(error) or type(error).__name__
-            self.lasting = _is_rejection(error)
+            sender.error, sender.lasting = str(error) or type(error).__name__, _is_rejection(error)
             code = getattr(error, "error_code", None)
             if code in ("INVALID_PARAMETER_VALUE", "INVALID_STATE") and self.experiment_id:
                 with suppress(Exception):
-                    self._explain(open_client(self.uri), event)
+                    sender._find_cause(open_client(self.uri), event)
+        return sender
 
-    def _explain(self, client: Any, event: Event) -> None:
+    def _find_cause(self, client: Any, event: Event) -> None:
+        """Tell a deleted experiment or run from a bad value, which get the same error."""
         run_id = self.run_ids.get(event["run"])
         if client.get_experiment(self.experiment_id).lifecycle_stage != "active":
             self._lost_experiment(self.experiment_id)
@@ -66,9 +59,6 @@ class Sender:
         self.error = f"the experiment {self.experiment!r} was deleted"
         self.lasting = True
         self.deleted = f"experiments restore --experiment-id {number}"
-
-    def _send_nothing(self, client: Any, event: Event) -> None:
-        """An answer to this shows that MLflow has started."""
 
     def _send_connect(self, client: Any, event: Event) -> None:
         """Find or make the experiment, and see which of the journal's runs it holds."""
@@ -84,12 +74,12 @@ class Sender:
             with suppress(Exception):  # a user may have the right to add runs, and no other
                 for key in EXPERIMENT_TAGS.keys() - found.tags.keys():
                     client.set_experiment_tag(number, key, EXPERIMENT_TAGS[key])
-        runs = {key: _find(client, number, key) for key in event["runs"]}
+        runs = {key: _find_run(client, number, key) for key in event["runs"]}
         self.experiment_id, self.run_ids = number, {key: id_ for key, id_ in runs.items() if id_}
 
     def _send_start(self, client: Any, event: Event) -> None:
         key = event["run"]
-        if run_id := self.run_ids.get(key) or _find(client, self.experiment_id, key):
+        if run_id := self.run_ids.get(key) or _find_run(client, self.experiment_id, key):
             client.update_run(run_id, status="RUNNING")
         else:
             tags = {KEY_TAG: key, "mlflow.source.name": "sparsefed", "mlflow.source.type": "LOCAL"}
@@ -100,7 +90,7 @@ class Sender:
         self.run_ids[key] = run_id
 
     def _send_params(self, client: Any, event: Event) -> None:
-        """MLflow never changes a parameter, so one that a resume changed becomes a tag."""
+        """Log parameters. MLflow never changes one, so one that a resume changed becomes a tag."""
         from mlflow.entities import Param, RunTag
 
         run_id = self.run_ids[event["run"]]
@@ -161,58 +151,6 @@ def _is_rejection(error: Exception) -> bool:
     return status in range(400, 500) and status not in (408, 429)
 
 
-def _find(client: Any, experiment: str, key: str) -> str | None:
+def _find_run(client: Any, experiment: str, key: str) -> str | None:
     runs = client.search_runs([experiment], f"tags.`{KEY_TAG}` = '{key}'", max_results=1)
     return runs[0].info.run_id if runs else None
-
-
-class SenderProcess:
-    """MLflow needs seconds of Python to start. In a thread, it would hold up the training."""
-
-    def __init__(self, uri: str) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,  # a library's log can show the URI's credentials
-            bufsize=0,
-            start_new_session=True,  # after Ctrl-C there is still the run's end to send
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-        )
-        self._write(sqlite_file(uri) is not None)
-
-    def send(self, sender: Sender, event: Event) -> Sender | None:
-        """Return the sender as the event left it, or None if the process has ended."""
-        assert self._process.stdout
-        self._write([asdict(sender), event])
-        try:
-            return Sender(**json.loads(self._process.stdout.readline()))
-        except (OSError, ValueError):
-            return None
-
-    def close(self) -> None:
-        self._process.kill()
-        with suppress(OSError), self._process:  # closes the pipes, and waits
-            pass
-
-    def _write(self, message: Any) -> None:
-        assert self._process.stdin
-        rest = json.dumps(message).encode() + b"\n"
-        with suppress(OSError, ValueError):
-            while rest:
-                rest = rest[self._process.stdin.write(rest) :]
-
-
-def serve() -> None:
-    """The other end of a ``SenderProcess``. It ends when its parent does."""
-    replies = open(os.dup(1), "w", buffering=1)  # noqa: SIM115
-    os.dup2(2, 1)  # what a library prints is no reply
-    gc.disable()  # a third of the time of these imports would go to looking for garbage
-    import_mlflow()
-    if json.loads(sys.stdin.readline()):
-        import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
-    gc.freeze()
-    gc.enable()
-    for line in sys.stdin:
-        fields, event = json.loads(line)
-        print(json.dumps(asdict(Sender(**fields).after(event))), file=replies)

@@ -30,6 +30,7 @@ def publish(
     meter: Meter,
     run: Run,
 ) -> Result:
+    """Save the model, score it, warn of a poor training, and log it all."""
     dataset, best_epoch = trainer.dataset, trainer.best_epoch
     model.save(folder / MODEL)
     run.model(folder / MODEL)
@@ -47,12 +48,6 @@ def publish(
     spent = {name: value for name, value in privacy.items() if name != "release"}
     run.metrics({**metrics, **others, "best_epoch": best_epoch, **cost, **spent})
     run.params(sizes(dataset))
-    if trainer.release is not None:
-        run.show(epsilon=f"{trainer.release.epsilon:g}")
-    if trainer.config.split.new_users and model.feedback == "implicit":
-        names = "test_ndcg_at_10", "test_new_ndcg_at_10"
-        if all(name in metrics for name in names):
-            run.show(score="NDCG@10 {:.4f}, new users {:.4f}".format(*map(metrics.get, names)))
     result = Result(folder.path, sizes(dataset), metrics, cost, best_epoch, "", others, privacy)
     write_json(folder / RESULT, result.as_dict())
     return result
@@ -64,7 +59,7 @@ def sizes(dataset: Dataset) -> dict[str, int]:
 
 
 def _privacy(trainer: "SoRecTrainer") -> dict[str, Any]:
-    """Plain MF releases nothing, and an exact release has no epsilon that bounds it."""
+    """Return the ``privacy`` part of the result. Only a private release has an epsilon."""
     config, release = trainer.config, trainer.release
     charged = release is not None and config.privacy.reuse is None
     return {

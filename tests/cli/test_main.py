@@ -31,16 +31,14 @@ def test_help_loads_no_heavy_library():
 
 
 def test_results_are_utf_8_whatever_the_locale(tmp_path):
-    arguments = ["bench", "demo", "tracking.uri=null", "--protocols", "sen", "--users", "4"]
-    arguments += ["compute.workers=1", "protocol.insecure_test_paillier_bits=1024"]
     ran = subprocess.run(
-        [sys.executable, "-m", "sparsefed", *arguments],
+        [sys.executable, "-m", "sparsefed", "ledger", "demo"],
         cwd=tmp_path,
         env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"},
         capture_output=True,
         check=True,
     )
-    assert "USᵀ".encode() in ran.stdout
+    assert "ε".encode() in ran.stdout
 
 
 def test_version():

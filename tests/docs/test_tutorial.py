@@ -1,13 +1,20 @@
-"""The tutorial's commands, as it prints them, in a shell."""
+"""The tutorial's commands, as it prints them.
+
+The first and the server run in a shell. Later ones run in this process where they can, which saves
+importing torch and MLflow for each.
+"""
 
 import os
 import re
+import shlex
 import signal
 import socket
 import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
+
+from tests.support.runs import command
 
 PAGE = Path(__file__).parents[2] / "docs" / "tutorial.md"
 
@@ -17,7 +24,9 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def test_the_tutorial_works_as_typed(tmp_path):
+def test_the_tutorial_works_as_typed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sparsefed.compute.memory.cores", lambda: 1)  # start no workers
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     shell = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "text": True}
     blocks = re.findall(r"```sh\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
@@ -37,8 +46,12 @@ def test_the_tutorial_works_as_typed(tmp_path):
                 running.callback(server.send_signal, signal.SIGTERM)
                 assert any("Listening" in said for said in server.stderr)
                 continue
-            ran = subprocess.run(line, shell=True, capture_output=True, timeout=600, **shell)
-            assert ran.returncode == 0, (line, ran.stderr)
+            if printed and re.fullmatch(r"sparsefed [\w ./=-]+", line):
+                ran = command(*shlex.split(line)[1:])
+                assert ran.exit_code == 0, (line, ran.stderr)
+            else:
+                ran = subprocess.run(line, shell=True, capture_output=True, timeout=600, **shell)
+                assert ran.returncode == 0, (line, ran.stderr)
             assert "pure noise" not in ran.stderr and "no known friends" not in ran.stderr
             printed[line] = ran.stdout
 

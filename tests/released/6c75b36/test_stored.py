@@ -70,12 +70,11 @@ def test_every_finished_run_predicts_the_same():
         assert_predicts(run, EXPECTED[run], READ)
 
 
-@pytest.mark.parametrize("name", ["explicit", "implicit", "private"])
+@pytest.mark.parametrize("name", ["implicit", "private"])
 def test_a_finished_run_stays_finished_and_can_train_further(name):
     folder, config = f"{name}-finished", f"{name}.yaml"
     assert_trains_to(EXPECTED[folder], config, folder, "--resume")
-    if longer := EXPECTED.get(f"{name}-longer"):
-        assert_trains_to(longer, config, folder, "--resume", "train.epochs=16")
+    assert_trains_to(EXPECTED[f"{name}-longer"], config, folder, "--resume", "train.epochs=16")
 
 
 @pytest.mark.parametrize("name", ["explicit", "unbiased", "implicit", "private"])

@@ -29,6 +29,14 @@ class DataConfig(Section):
     """More of the rating party's users: one id a line, no ratings yet."""
     members: str | None = Field(None, min_length=1)
     """The social party's users, one id a line. By default, those in the links file."""
+    segments: str | None = Field(None, min_length=1)
+    """User, segment: the rating party's own taste groups, for a private release."""
+    user_ids: Literal["text", "email", "phone"] = "text"
+    """How user ids are evened out: not at all, to lower case, or to the form +442079460958."""
+    phone_region: str | None = None
+    """The country, such as `GB`, of phone numbers that have no country code."""
+    hashed_ids: bool = False
+    """Whether this party's user ids are SHA-256, in hex, of the evened-out form."""
     min_interactions: int = Field(0, ge=0)
     """Keep users and items with at least this many ratings, counted once on the whole file."""
     min_rating: float | None = None
@@ -67,6 +75,17 @@ class DataConfig(Section):
         if len(set(places)) < len(places):
             raise ValueError("gives one column two roles")
         return columns or None
+
+    @field_validator("phone_region")
+    @classmethod
+    def _check_region(cls, region: str | None) -> str | None:
+        if region is None:
+            return None
+        from phonenumbers import SUPPORTED_REGIONS
+
+        if region.upper() not in SUPPORTED_REGIONS:
+            raise ValueError(f"must be a country's two letters, such as GB or US, not {region!r}")
+        return region.upper()
 
     @field_validator("scale")
     @classmethod

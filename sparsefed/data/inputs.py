@@ -10,6 +10,7 @@ from sparsefed.data.entries import Entries, IdColumn
 from sparsefed.data.reading import roles
 from sparsefed.data.sets import demo
 from sparsefed.data.sets.locate import locate_key
+from sparsefed.data.user_ids import IdRule, likely_kind
 from sparsefed.data.vocabulary import Vocabulary
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ def read_ratings(
 ) -> Entries:
     """The rows of ``data.ratings``, ``data.validation`` or ``data.test``."""
     if frame is None and is_demo(config.data, key):
-        return _synthetic("ratings", demo.demo_set().ratings, "item")
+        return _synthetic("ratings", demo.demo_set().ratings, "item", config.data)
     needs_values = config.model.feedback == "explicit" or config.data.min_rating is not None
     kind = roles.RATINGS if needs_values else roles.INTERACTIONS
     kind = replace(kind, format=config.data.rating_format, as_released=as_released)
@@ -39,7 +40,7 @@ def read_ratings(
 def read_links(config: Config, frame: "DataFrame | None" = None) -> Entries:
     """The rows of ``data.links``."""
     if frame is None and is_demo(config.data, "links"):
-        return _synthetic("links", demo.demo_set().links, "user")
+        return _synthetic("links", demo.demo_set().links, "user", config.data)
     kind = roles.LINKS.given(config.data.link_columns, config.data.encoding)
     return _read(config.data, "links", replace(kind, format=config.data.link_format), frame)
 
@@ -50,7 +51,9 @@ def read_user_list(
     """The ids in ``data.users`` or ``data.members``. ``known`` are those of the main file."""
     from sparsefed.data.lists import read_list
 
-    kind = replace(roles.USERS, encoding=data.encoding, as_released=as_released)
+    kind = replace(
+        roles.USERS, encoding=data.encoding, id_rule=IdRule.of(data), as_released=as_released
+    )
     return read_list(locate_key(data, key), kind, Vocabulary(known))
 
 
@@ -60,17 +63,33 @@ def _read(data: DataConfig, key: str, kind: roles.Kind, frame: "DataFrame | None
     from sparsefed.data.reading.formats import read_tables
     from sparsefed.data.reading.typed.frames import read_frame
 
+    kind = replace(kind, id_rule=IdRule.of(data))
     if frame is None:
-        return to_entries(read_tables(locate_key(data, key), kind), kind)
-    return to_entries([read_frame(frame, f"The {key} DataFrame", kind)], kind)
+        entries = to_entries(read_tables(locate_key(data, key), kind), kind)
+    else:
+        entries = to_entries([read_frame(frame, f"The {key} DataFrame", kind)], kind)
+    if kind.id_rule.is_plain and key in ("ratings", "links"):
+        _suggest_user_ids(entries)
+    return entries
 
 
-def _synthetic(what: str, matrix: Any, second: str) -> Entries:
+def _suggest_user_ids(entries: Entries) -> None:
+    if (likely := likely_kind(entries.first.texts)) != "text":
+        log.warning(
+            "%s: the user ids look like %s, and match only as exactly the same text. Set "
+            "data.user_ids=%s, in both parties' configs, so that each is written one way.",
+            *(entries.name, "e-mail addresses" if likely == "email" else "phone numbers", likely),
+        )
+
+
+def _synthetic(what: str, matrix: Any, second: str, data: DataConfig) -> Entries:
     log.debug("The %s are synthetic.", what)
-    cells = matrix.tocoo()
+    cells, users = matrix.tocoo(), IdRule.of(data).even(demo.synthetic_ids("user", matrix.shape[0]))
     return Entries(
         f"The synthetic demo {what}",
-        IdColumn(cells.row, demo.synthetic_ids("user", matrix.shape[0])),
-        IdColumn(cells.col, demo.synthetic_ids(second, matrix.shape[1])),
+        IdColumn(cells.row, users),
+        IdColumn(
+            cells.col, users if second == "user" else demo.synthetic_ids(second, matrix.shape[1])
+        ),
         cells.data,
     )

@@ -1,13 +1,15 @@
-"""Lists of users, of items and of pairs, in any form that ratings can take.
+"""Lists of users, items, pairs and segments, in any form that ratings can take.
 
 They may be our own output, so an id loses the apostrophe that kept a spreadsheet from running it.
 ``known`` are the ids that a list refers to, which may begin with an apostrophe of their own.
 """
 
+import logging
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from sparsefed.config.schema import Config
 from sparsefed.data.cells import unescaped
 from sparsefed.data.entries import Entries, IdColumn
 from sparsefed.data.reading import roles
@@ -15,15 +17,43 @@ from sparsefed.data.reading.convert import to_entries
 from sparsefed.data.reading.formats import read_tables
 from sparsefed.data.reading.ids import read_ids
 from sparsefed.data.reading.roles import Kind
-from sparsefed.data.sets.locate import Source, locate
+from sparsefed.data.sets.locate import Source, locate, locate_key
+from sparsefed.data.user_ids import IdRule
+from sparsefed.errors import DataError
+
+log = logging.getLogger(__name__)
+
+_PLAIN = IdRule()
 
 Known = Container[str]
 Columns = Mapping[str, int | str | None] | None
 
 
-def read_users(path: str | Path, encoding: str | None = None, known: Known = ()) -> list[str]:
-    """The ids in the file's order, each once."""
-    return read_list(locate(Path(path)), replace(roles.USERS, encoding=encoding), known)
+def read_users(
+    path: str | Path, encoding: str | None = None, known: Known = (), rule: IdRule = _PLAIN
+) -> list[str]:
+    """The ids as they are written, in the file's order, each once. ``rule`` helps find them."""
+    kind = replace(roles.USERS, encoding=encoding, id_rule=rule, echoes_ids=True)
+    return read_list(locate(Path(path)), kind, known)
+
+
+def read_segments(config: Config) -> dict[str, str]:
+    """The segment of each user of ``data.segments`` who has one. Of several, the last counts."""
+    data = config.data
+    kind = replace(roles.SEGMENTS, encoding=data.encoding, id_rule=IdRule.of(data))
+    rows: list[tuple[str, str]] = []
+    for table in read_tables(locate_key(data, "segments"), kind):
+        users, segments = (read_ids(table, role, kind) for role in kind.ids)
+        filled = (users.codes >= 0) & (segments.codes >= 0)
+        rows += zip(*(_each_row(ids[filled], False, ()) for ids in (users, segments)), strict=True)
+    segment_of = dict(rows)
+    if not segment_of:
+        raise DataError(f"data.segments ({data.segments}) gives no user a segment. Check the file.")
+    if moved := {user for user, segment in rows if segment_of[user] != segment}:
+        log.warning(
+            "%s: %d users have several segments. The last counts.", data.segments, len(moved)
+        )
+    return segment_of
 
 
 def read_items(path: str | Path, encoding: str | None = None, known: Known = ()) -> list[str]:
@@ -33,7 +63,7 @@ def read_items(path: str | Path, encoding: str | None = None, known: Known = ())
 def read_list(sources: Sequence[Source], kind: Kind, known: Known = ()) -> list[str]:
     ids = []
     for table in read_tables(sources, kind):
-        column = read_ids(table, kind.ids[0], kind.encoding)
+        column = read_ids(table, kind.ids[0], kind)
         is_escaped = table.is_sheet and not kind.as_released
         ids += _each_row(column[column.codes >= 0], is_escaped, known)
     return list(dict.fromkeys(ids))
@@ -44,15 +74,18 @@ def read_pairs(
     columns: Columns = None,
     encoding: str | None = None,
     known: tuple[Known, Known] = ((), ()),
+    rule: IdRule = _PLAIN,
 ) -> tuple[list[str], list[str]]:
     """The users and the items, in the file's order and with its repeats."""
     wanted = {role: at for role, at in (columns or {}).items() if role in roles.PAIRS.ids}
-    kind = replace(roles.PAIRS, format="table").given(wanted, encoding)
+    kind = replace(roles.PAIRS, format="table", id_rule=rule, echoes_ids=True).given(
+        wanted, encoding
+    )
     users: list[str] = []
     items: list[str] = []
     for table in read_tables(locate(Path(path)), kind):
         for role, ids, own in zip(kind.ids, (users, items), known, strict=True):
-            column = read_ids(table, role, encoding)
+            column = read_ids(table, role, kind)
             if (empty := column.codes < 0).any():
                 raise table.refusal(empty, f"the {role} is empty. Fill or delete it.")
             ids += _each_row(column, table.is_sheet, own)
@@ -60,10 +93,16 @@ def read_pairs(
 
 
 def read_history(
-    path: str | Path, columns: Columns, encoding: str | None, known: tuple[Known, Known]
+    path: str | Path,
+    columns: Columns,
+    encoding: str | None,
+    known: tuple[Known, Known],
+    rule: IdRule = _PLAIN,
 ) -> tuple[list[str], list[str], Entries]:
     """The user and the item of each row, and the rows."""
-    kind = replace(roles.PAIRS, noun="history").given(columns, encoding)
+    kind = replace(roles.PAIRS, noun="history", id_rule=rule, echoes_ids=True).given(
+        columns, encoding
+    )
     tables = list(read_tables(locate(Path(path)), kind))
     rows = to_entries(tables, kind)
     is_escaped = tables[0].is_sheet

@@ -5,7 +5,7 @@ A served model imports this, so the phonenumbers library is imported only where 
 
 import hashlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,14 @@ if TYPE_CHECKING:
 SHA256_HEX = re.compile(r"[0-9a-fA-F]{64}")
 # The library would also find a number in "guest 2079460958", and make two users one.
 _DIGITS_AND_MARKS = re.compile(r"(?:'|tel:)?([+＋\d\s()./\-\u2010-\u2015\u202a-\u202e]{4,40})")
+_SAMPLE = 1000
+# Plain integers are customer numbers far more often, and so are those padded with zeros.
+_LOOKS = {
+    "email": re.compile(r"[^@\s]+@[^@\s]+\.[^@\s]+"),
+    "phone": re.compile(
+        r"'?\+(?:[ ().-]*\d){7,15}|0[1-9](?:[ ().-]*\d){8,9}|\(?\d{3}\)?[ .-]\d{3}[ .-]\d{4}"
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,14 @@ class IdRule:
         """The SHA-256 of each evened-out id, which is the same whether or not a party hashes."""
         return list(map(bytes.fromhex if self.hashed else _sha256, self.even(ids)))
 
+    def fits(self, id_: str) -> bool:
+        """Whether an id is of the stated kind: a hash, an address or a phone number."""
+        if self.hashed:
+            return bool(SHA256_HEX.fullmatch(id_))
+        if self.kind == "phone":
+            return e164(id_, self.region) is not None
+        return self.kind == "text" or "@" in id_
+
     def _even(self, id_: str) -> str:
         if not id_ or (self.hashed and SHA256_HEX.fullmatch(id_)):
             return id_.lower()
@@ -65,6 +81,20 @@ class IdRule:
         elif self.kind == "phone":
             id_ = e164(id_, self.region) or id_
         return _sha256(id_).hex() if self.hashed else id_
+
+
+def likely_kind(ids: Sequence[str]) -> str:
+    """``email`` or ``phone`` if most of these ids look like that, and otherwise ``text``."""
+    sample = ids[:: len(ids) // _SAMPLE + 1]
+    for kind, pattern in _LOOKS.items():
+        if 2 * sum(bool(pattern.fullmatch(id_)) for id_ in sample) > len(sample):
+            return kind
+    return "text"
+
+
+def lacks_country(text: str) -> bool:
+    """Whether this could be a phone number, if its country were known."""
+    return bool(_DIGITS_AND_MARKS.fullmatch(text)) and not re.search("[+＋]", text)
 
 
 def e164(text: str, region: str | None) -> str | None:

@@ -67,7 +67,8 @@ def explain(
         f"The two parties have {found} in common, of the rating party's {rating_users:,} and the "
         f"social party's {social_users:,}. The likely cause is {_cause(rating, social)}: "
         f"{', and '.join(styles)}. Ids match only as exactly the same text, so write them the same "
-        "way in the ratings and in the links."
+        "way in the ratings and in the links. For addresses, phone numbers or their hashes, give "
+        "both parties the same data.user_ids, and one that holds hashes data.hashed_ids=true."
     )
 
 

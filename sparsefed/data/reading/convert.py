@@ -54,7 +54,7 @@ def _check_alike(first: Table, other: Table, kind: Kind) -> None:
 
 
 def _converted(table: Table, kind: Kind) -> tuple[Table, Entries]:
-    first, second = (read_ids(table, role, kind.encoding) for role in kind.ids)
+    first, second = (read_ids(table, role, kind) for role in kind.ids)
     role, meaning = str(kind.value), meaning_of(table.labels.get("rating", ""))
     has_values = role in table
     value = read_numbers(table, role, meaning == "labels") if has_values else np.ones(len(table))

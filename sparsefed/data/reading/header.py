@@ -237,6 +237,11 @@ def _is_unknown_header(rows: Sequence[SampleRow], kind: Kind) -> bool:
         return False
     if any(is_number(cell) or is_missing(cell) for cell in cells):
         return False
+    fits = kind.id_rule.fits  # `email_sha256` is no hash
+    if not any(fits(cell) or "@" in cell for cell in cells) and mostly(
+        fits(r.cell(0)) for r in body
+    ):
+        return True
     if roles.is_index_name(first.cells[0]) and len(cells) > 1 and counts_rows(body):
         return True
     if len(kind.ids) > 1 and _known(first.cells, kind) and not _is_data(first, body, kind):

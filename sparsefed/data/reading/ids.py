@@ -11,8 +11,10 @@ import pyarrow.compute as pc
 from sparsefed.data import limits
 from sparsefed.data.cells import clean_id
 from sparsefed.data.entries import IdColumn
+from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.table import Refuse, Table, shown, to_numpy
 from sparsefed.data.typed_ids import id_text
+from sparsefed.data.user_ids import IdRule, lacks_country
 from sparsefed.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -31,8 +33,42 @@ _ROUNDED_BY_A_SPREADSHEET = r"^\d([.,]\d+)?[Ee]\+\d\d$"
 _ODD_AMONG_INTEGERS = r"(?i)^(-|n/?a|nan|null|none|\\N|\d{1,3}([,.\x{a0}]\d{3})+|[０-９]+)$"
 
 
-def read_ids(table: Table, role: str, encoding: str | None) -> IdColumn:
-    """A column of ids. Only each distinct value is decoded and cleaned."""
+def read_ids(table: Table, role: str, kind: Kind) -> IdColumn:
+    """A column of ids. Users' ids are evened out by the kind's rule, and equal ones become one."""
+    ids, are_digits = _as_written(table, role, kind.encoding)
+    rule = kind.id_rule if role in ("user", "friend") else IdRule()
+    if rule.is_plain and not are_digits:
+        _warn_of_lookalikes(table.name, role, ids.texts)
+    if rule.is_plain or kind.echoes_ids:
+        return ids
+    evened = rule.even(ids.texts)
+    _check_kind(table, role, ids, evened, rule)
+    return IdColumn.joined([IdColumn(ids.codes, evened)])
+
+
+def _check_kind(table: Table, role: str, ids: IdColumn, evened: list[str], rule: IdRule) -> None:
+    """Refuse ids that show a wrong key, and warn of others that are not of the stated kind."""
+    is_slow = rule.kind == "phone" and not rule.hashed  # so what was rewritten is not read again
+    doubted = (code for code, id_ in enumerate(ids.texts) if not is_slow or id_ == evened[code])
+    odd = [code for code in doubted if not rule.fits(ids.texts[code])]
+    if not odd:
+        return
+    if rule.hashed:
+        cause = "is not a SHA-256 in 64 hex digits. Correct it, or set data.hashed_ids=false."
+        raise table.refusal(ids.codes == odd[0], f"the {role} id {cause}")
+    for code in odd if rule.kind == "phone" and rule.region is None else ():
+        if lacks_country(ids.texts[code]):
+            cause = "has no country code. Set data.phone_region to its country, such as GB."
+            raise table.refusal(ids.codes == code, f"the {role} id {cause}")
+    log.warning(
+        "%s: this %s id is no %s, which holds for %d of %d. Check data.user_ids.",
+        *(table.place(np.argmax(ids.codes == odd[0])), role),
+        *("e-mail address" if rule.kind == "email" else "phone number", len(odd), len(ids.texts)),
+    )
+
+
+def _as_written(table: Table, role: str, encoding: str | None) -> tuple[IdColumn, bool]:
+    """The ids, and whether all are plain digits. Only each distinct value is decoded."""
     column = table.pop(role)
     if isinstance(column.type, pa.BaseExtensionType):  # UUIDs
         column = pa.chunked_array([[id_ and str(id_) for id_ in column.to_pylist()]], pa.string())
@@ -40,7 +76,7 @@ def read_ids(table: Table, role: str, encoding: str | None) -> IdColumn:
         raise DataError(f"{table.name}: the {role} ids are {column.type}. Store them as text.")
     chunks = pc.dictionary_encode(column).chunks
     if not chunks or pa.types.is_null(column.type):
-        return IdColumn(np.full(len(column), -1, dtype=np.int32), [])
+        return IdColumn(np.full(len(column), -1, dtype=np.int32), []), True
     codes = np.concatenate([to_numpy(chunk.indices, -1) for chunk in chunks])
     distinct = chunks[-1].dictionary
     del column, chunks
@@ -48,7 +84,7 @@ def read_ids(table: Table, role: str, encoding: str | None) -> IdColumn:
         raise DataError(f"{table.name} has more than {limits.MAX_IDS:,} {role}s, the limit.")
 
     if pa.types.is_integer(distinct.type) or _are_digits(distinct):
-        return IdColumn(codes, distinct.cast(pa.string()).to_pylist())  # nothing to clean or doubt
+        return IdColumn(codes, distinct.cast(pa.string()).to_pylist()), True
 
     def refuse(code: int, cause: str) -> DataError:
         return table.refusal(codes == code, f"the {role} id {cause}.")
@@ -63,9 +99,7 @@ def read_ids(table: Table, role: str, encoding: str | None) -> IdColumn:
                 "%s: not UTF-8, so read as Windows-1252: '%s'. If wrong, set data.encoding.",
                 *(table.place(np.argmax(codes == code)), shown(values[code])),
             )
-    ids = IdColumn.joined([IdColumn(codes, _texts(values, refuse))])
-    _warn_of_lookalikes(table.name, role, ids.texts)
-    return ids
+    return IdColumn.joined([IdColumn(codes, _texts(values, refuse))]), False
 
 
 def _are_digits(cells: pa.Array) -> bool:

@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from sparsefed.data.user_ids import IdRule
+
 # A role's names come in ranks: a header with both `rating` and `score` means `rating`, while two
 # names of one rank are ambiguous. Each name also matches with `id` after it.
 Names = tuple[tuple[str, ...], ...]
@@ -63,6 +65,12 @@ _AMOUNT = re.compile(
 _LABEL = re.compile(
     r"label|target|y|(?:is|has)?(?:liked?|click(?:ed)?|purchased?|bought|watched|converted|positive)"
 )
+# Where ids are of such a kind, a column of that name holds them, even beside a `customer_id`.
+_CONTACT = {
+    "email": ("email", "emailaddress", "mail", "useremail", "customeremail"),
+    "phone": ("phone", "phonenumber", "telephone", "tel", "mobile", "msisdn"),
+    "hash": ("hash", "sha256", "userhash", "emailhash", "emailsha256", "hashedemail", "phonehash"),
+}
 _MANY_ITEMS = ("items", "itemids", "itemlist", "products", "productids", "movies", "basket")
 
 
@@ -82,6 +90,8 @@ class Kind:
     encoding: str | None = None
     format: str = "auto"  # data.rating_format or data.link_format
     ignores_value: bool = False
+    id_rule: IdRule = field(default_factory=IdRule)
+    echoes_ids: bool = False  # users stay as written, since the answer repeats them
     # Read as the first two releases did, for a run that they began: see ``load_ratings``.
     as_released: bool = False
 
@@ -154,6 +164,10 @@ _USER_LIST = (*_USER, ("id", "ids", "users", "userids", "members", "customers"))
 USERS = Kind("users", {"user": _USER_LIST}, ids=("user",), file_words=("user", "member"))
 _ITEM_LIST = (*_ITEM, ("id", "ids", "items", "candidates"))
 ITEMS = Kind("items", {"item": _ITEM_LIST}, ids=("item",), file_words=("item",))
+_SEGMENT = _ranks("segment segmentname", "group cluster cohort persona")
+SEGMENTS = Kind(
+    "segments", {"user": _USER_LIST, "segment": _SEGMENT}, ("user", "segment"), ("segment",)
+)
 
 
 def plain_name(name: str) -> str:
@@ -169,7 +183,10 @@ def columns_named(role: str, header: list[str], kind: Kind) -> list[int]:
         exact = [at for at, name in enumerate(header) if name.strip() == given]
         wanted = plain_name(given)
         return exact or [at for at, name in enumerate(plain) if name and name == wanted]
-    for rank in _WHEN if role == "time" else kind.names[role]:
+    ranks = _WHEN if role == "time" else kind.names[role]
+    if role == "user" and "friend" not in kind.ids:
+        ranks = (_CONTACT.get("hash" if kind.id_rule.hashed else kind.id_rule.kind, ()), *ranks)
+    for rank in ranks:
         if found := [at for at, n in enumerate(plain) if n in rank or n.removesuffix("id") in rank]:
             return found
     if role == "item" == kind.listed:

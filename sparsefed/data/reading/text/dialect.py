@@ -103,6 +103,8 @@ def _rank_for_list(rows: list[SampleRow], dialect: Dialect, kind: Kind) -> tuple
     body = rows if header is None else rows[header + 1 :]
     if separator == SPACES:  # `User ID` is one name, and `Ann Lee` one id
         named = [] if header is None else columns_named(kind.ids[0], rows[header].cells, kind)
+        if not named and kind.id_rule.kind == "phone":
+            return (-1,)
         return (1.5 if named else 0.5,) if _are_columns(body, True, *named[:1]) else (-1,)
     if header is not None:
         return (2, len(rows[header].cells))

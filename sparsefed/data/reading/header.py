@@ -169,7 +169,7 @@ def _is_data(row: SampleRow, body: Sequence[SampleRow], kind: Kind) -> bool:
     return all(_id_pattern(row.cells[at]) in patterns for at in _known(row.cells, kind))
 
 
-def _resembles_ids(row: SampleRow, body: Sequence[SampleRow]) -> bool:
+def resembles_ids(row: SampleRow, body: Sequence[SampleRow]) -> bool:
     return any(_id_pattern(first) in _id_patterns(body) for first in _filled(row.cells)[:1])
 
 
@@ -179,7 +179,7 @@ def _has_data_above(
     if above and kind.is_list and len(header.cells) == 1:
         # In a list of names, `member` may be one of them.
         return header.line == above[-1].line + 1 and not _numeric_ids(body, kind)
-    return any(len(row.cells) == len(header.cells) and _resembles_ids(row, body) for row in above)
+    return any(len(row.cells) == len(header.cells) and resembles_ids(row, body) for row in above)
 
 
 def _numeric_ids(body: Sequence[SampleRow], kind: Kind) -> bool:
@@ -194,7 +194,7 @@ def _count_titles(rows: Sequence[SampleRow], kind: Kind, spaced: bool) -> int:
         below = rows[at + 1 :]
         is_last = len(below) == 1
         set_apart = below[0].line > row.line + 1 and (is_last or below[1].line == below[0].line + 1)
-        if _resembles_ids(row, [other for other in below if len(_filled(other.cells)) >= width]):
+        if resembles_ids(row, [other for other in below if len(_filled(other.cells)) >= width]):
             break
         if width == 1:
             is_title = set_apart and " " in row.cells[0].strip()
@@ -220,7 +220,7 @@ def _is_numbered_header(rows: Sequence[SampleRow]) -> bool:
     indexed, body = roles.is_index_name(rows[0].cells[0]), rows[1:]
     cells = _filled(rows[0].cells[indexed:])
     if rows[0].quoted and cells[:2] in (["V1", "V2"], ["X1", "X2"]):
-        return not _resembles_ids(SampleRow(0, cells), body)
+        return not resembles_ids(SampleRow(0, cells), body)
     if indexed:  # as data, it would be a row without a user
         return bool(body) and cells[:2] == ["0", "1"]
     if cells != [str(at) for at in range(len(cells))]:
@@ -233,7 +233,7 @@ def _is_numbered_header(rows: Sequence[SampleRow]) -> bool:
 def _is_unknown_header(rows: Sequence[SampleRow], kind: Kind) -> bool:
     first, body = rows[0], rows[1:]
     cells = _filled(first.cells)
-    if len(first.cells) != usual_width(rows) or _resembles_ids(first, body):
+    if len(first.cells) != usual_width(rows) or resembles_ids(first, body):
         return False
     if any(is_number(cell) or is_missing(cell) for cell in cells):
         return False

@@ -6,7 +6,7 @@ from collections import Counter
 from itertools import islice
 
 from sparsefed.data.reading.grid import heads_users
-from sparsefed.data.reading.header import find_named_header
+from sparsefed.data.reading.header import find_named_header, resembles_ids
 from sparsefed.data.reading.numbers import is_number
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.table import SAMPLE_ROWS, SampleRow, Table, as_text, preview
@@ -46,8 +46,10 @@ def holds_adjacency(name: str, first: bytes, kind: Kind) -> bool:
         is_quoted = any(map(_QUOTED_LIST.search, (text for _, text in lines)))
         if is_quoted or find_named_header(rows, kind) is not None:
             return False
-        if len(rows[0].cells) > 2 and heads_users(rows[0].cells[0], kind):
-            return False
+        top = rows[0]
+        is_user = bool(top.cell(0)) and resembles_ids(top, rows[1:])  # such as `user1`
+        if len(top.cells) > 2 and heads_users(top.cell(0), kind) and not is_user:
+            return False  # the header of a grid
     if all(re.match(rb"[^\s,;]+:(\s|$)", text) for _, text in lines):
         return True
     widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)

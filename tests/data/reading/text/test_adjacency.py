@@ -25,10 +25,11 @@ def lists(after_user, between, name=str):
         ("\t", ","),
         (": ", ", "),
         (" ", " ", "u{}".format),
+        (" ", " ", "user{}".format),
         (",", ",", NAMES.get),
         ("\t", "\t", NAMES.get),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_user_and_then_its_friends(tmp_path, form, link_format):
     text, links = lists(*form)

@@ -1,7 +1,9 @@
 """Whom a session serves, and which of its users are the social party's too."""
 
 import logging
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,10 @@ class Guest:
     # Known in a local run alone, where one user holds both files and reads both parties' reports.
     shape: id_mismatch.Shape | None = None
     series_folder: Path | None = None
+    outdated: threading.Event = field(default_factory=threading.Event)
+    """Set once the server has newer links than this session."""
+    count: Callable[[str], None] = lambda event: None
+    """Tells the server's metrics of one of its "requests" or "refusals"."""
 
     def match(self, channel: Channel, pool: Pool, ids: list[str], their_count: int) -> np.ndarray:
         """Our rows of the common users, which both parties learn, in an order that both share."""

@@ -8,6 +8,7 @@ from sparsefed.crypto.bfv import rns, seal_io
 from sparsefed.crypto.bfv.params import slot_params
 from sparsefed.crypto.bfv.scheme import PublicKey, Scheme, scheme_for
 from sparsefed.protocols.base import RatingHalf
+from sparsefed.protocols.ins import blocks
 from tests.support.bfv import exact_noise, record_keys, reply_noise
 from tests.support.protocols import make_terms, random_values, run
 
@@ -54,6 +55,7 @@ def worst_slots(monkeypatch, terms):
 
 @pytest.mark.parametrize("users", [3, 129])
 def test_the_gain_of_ins_on_a_row_of_full_length(monkeypatch, users):
+    monkeypatch.setattr(blocks, "_cheapest_width", lambda *_: 8192)
     terms = make_terms("ins", users, 8192)
     matrix = np.zeros((users, users), np.int64)
     matrix[0] = 1

@@ -109,5 +109,6 @@ def terms_for(config: Config, users: int, job: Job, room: int) -> Terms:
         retrieval=protocol.retrieval,
         max_queries=protocol.max_queries,
         paillier_bits=protocol.insecure_test_paillier_bits or protocol.paillier_bits,
+        paillier_subgroup=protocol.paillier_subgroup,
         buffer_bytes=min(job.buffer_bytes, room),
     )

@@ -25,6 +25,7 @@ class Terms:
     retrieval: str = "auto"
     max_queries: int | None = None  # a bound on the columns of L in use off the diagonal
     paillier_bits: int = 3072
+    paillier_subgroup: bool = True
     buffer_bytes: int = 4 << 30  # the memory that either party's buffers may take
     cluster_bytes: int = 0  # what the social party's Dask workers can hold of a divided store
 
@@ -46,7 +47,7 @@ class Terms:
 
     @property
     def paillier(self) -> KeySize:
-        return KeySize(self.paillier_bits)
+        return KeySize(self.paillier_bits, self.paillier_subgroup)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -28,15 +28,16 @@ SECURE = [variant for variant in VARIANTS if variant != "plain"]
 HIDING = [v for v in SECURE if v not in ("ins", "ins-paper", "s3rec-ins")]
 
 # Users and factors on either side of each packing boundary: 8,192 slots, windows of 64,
-# and the 6 slots (2 to a CRT plaintext) that a test key holds. Epoch boundaries: test_prepared.
+# and the 5 slots (2 to a CRT plaintext) that a test key holds. Epoch boundaries: test_prepared.
 BOUNDARIES = {
     "plain": [(1, 1)],
-    "prepared": [(4, 1024), (5, 1024), (3, 1365), (3, 1366)],
+    "prepared": [(4, 1024), (5, 1024), (3, 1365), (3, 1366), (40, 258)],
     "ins": [(8, 1024), (9, 1024), (128, 1), (129, 64)],
     "ins-paper": [(5, 2048), (6, 2048), (3, 1)],
     "nospa": [(63, 1), (64, 2), (65, 1), (129, 1)],
-    "sen": [(2, 5), (2, 6), (2, 7), (2, 13)],
-    "sen-pir": [(2, 6), (2, 7)],
+    "sen": [(2, 2), (2, 5), (2, 6), (2, 11), (3, 258)],
+    "sen-full-group": [(2, 2), (2, 6)],
+    "sen-pir": [(2, 5), (2, 6)],
     "sen-paper": [(users, 2) for users in range(1, 8)],
     "sen-paper-pir": [(2, 1), (3, 1), (4, 1)],
     "s3rec-ins": [(2, factors) for factors in range(1, 8)],

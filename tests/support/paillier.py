@@ -9,6 +9,7 @@ from tests.support.protocols import TEST_PAILLIER_BITS, check_exact
 
 KEY = SecretKey.generate(KeySize(TEST_PAILLIER_BITS))
 PUBLIC = KEY.public
+ORDER = KEY.factors[0].order * KEY.factors[1].order
 
 
 def run_with_known_key(terms, matrix, values=None, **options):

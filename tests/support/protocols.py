@@ -13,7 +13,7 @@ from sparsefed.protocols.registry import find
 from sparsefed.protocols.terms import Terms
 from sparsefed.transport.channel import channel_pair
 
-TEST_PAILLIER_BITS = 512
+TEST_PAILLIER_BITS = 640
 
 VARIANTS = {
     "plain": {"name": "plain"},
@@ -25,6 +25,7 @@ VARIANTS = {
     "sen-pir": {"name": "sen", "retrieval": "pir"},
     "sen-paper": {"name": "sen", "layout": "paper", "retrieval": "download"},
     "sen-paper-pir": {"name": "sen", "layout": "paper", "retrieval": "pir"},
+    "sen-full-group": {"name": "sen", "retrieval": "download", "paillier_subgroup": False},
     "s3rec-ins": {"name": "s3rec-ins"},
     "s3rec-sen": {"name": "s3rec-sen"},
 }

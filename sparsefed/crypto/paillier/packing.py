@@ -1,7 +1,7 @@
 """Several values in one Paillier plaintext, and the masks that hide them.
 
 A Paillier plaintext is an integer, so nothing wraps modulo the shares' modulus. A value is hidden
-by a mask that is `STATISTICAL_BITS` longer, and its slot must hold both.
+by a mask that is `HIDING_BITS` longer, and its slot must hold both.
 """
 
 import math
@@ -12,17 +12,17 @@ from functools import cached_property
 
 import gmpy2
 
-from sparsefed.crypto.randomness import STATISTICAL_BITS
+from sparsefed.crypto.paillier.sizes import HIDING_BITS
 
 
 def slot_bits(bound: int) -> int:
     """The width of a slot for a value of size at most `bound`, plus its mask."""
-    return (2 * bound + (2 * bound << STATISTICAL_BITS)).bit_length()
+    return (2 * bound + (2 * bound << HIDING_BITS)).bit_length()
 
 
 def draw_masks(bound: int, count: int) -> list[int]:
     """Masks for values of size at most `bound`. They also lift the values above zero."""
-    return [bound + secrets.randbelow(2 * bound << STATISTICAL_BITS) for _ in range(count)]
+    return [bound + secrets.randbelow(2 * bound << HIDING_BITS) for _ in range(count)]
 
 
 def pack_shifted(values: Sequence[int], bits: int) -> int:
@@ -71,10 +71,10 @@ class CrtPacking:
         The slots get `masks`. The sum is never reduced, and its quotient by the modulus depends
         on the factors, so a multiple of the modulus hides that too.
         """
-        quotient = secrets.randbelow(products * self.modulus << STATISTICAL_BITS)
+        quotient = secrets.randbelow(products * self.modulus << HIDING_BITS)
         return self.pack(masks) + quotient * self.modulus
 
     def hidden_bits(self, products: int) -> int:
         """The length of such a sum once it is hidden."""
         largest = products * self.modulus**2
-        return (largest + (largest << STATISTICAL_BITS)).bit_length()
+        return (largest + (largest << HIDING_BITS)).bit_length()

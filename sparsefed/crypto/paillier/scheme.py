@@ -1,8 +1,13 @@
 """Paillier encryption on `phe` keys, with the arithmetic in GMP.
 
-A ciphertext is (1 + m·n)·(h^n)^a mod n², where h = -x² mod n is part of the public key and a is a
-fresh exponent of half n's length (Damgård, Jurik and Nielsen, 2010). The base is fixed, so its
-powers come from a table. Everything here can be pickled, to be sent to a party's own workers.
+A ciphertext is (1 + m·n)·(h^n)^r mod n², where h is part of the public key and r is fresh. The base
+is fixed, so its powers come from a table. There are two kinds of key:
+
+- In a subgroup (Paillier's Scheme 3), h has order a·b, for short secret primes that divide p - 1
+  and q - 1. Then r is short, and decryption raises to a and b in place of p - 1 and q - 1.
+- In the full group, h = -x², and r has half n's length (Damgård, Jurik and Nielsen, 2010).
+
+`phe` decrypts both. Everything here can be pickled, to be sent to a party's own workers.
 """
 
 import math
@@ -22,6 +27,8 @@ from sparsefed.errors import PeerError, SecretCheckError
 from sparsefed.spans import chunks
 
 SMALL_FACTOR_BOUND = 1 << 12  # trial division that far catches 93% of garbled moduli, at no cost
+SIEVE_BOUND = 1 << 16  # for the search for primes; dividing further costs more than it saves
+_SIEVES = [gmpy2.primorial(bound) for bound in (1 << 8, SIEVE_BOUND)]
 
 
 @dataclass(frozen=True)
@@ -96,21 +103,50 @@ class PublicKey:
         return (ciphertext + ciphertext % self.n * plaintext % self.n * self.n) % self.n_square
 
 
+@dataclass(frozen=True, repr=False)
+class PrimeFactor:
+    """One prime of n, with what decrypts modulo that prime."""
+
+    prime: mpz
+    square: mpz
+    order: mpz  # a ciphertext's randomness to this power is 1 modulo the square
+    scale: mpz  # undoes what that power does to the plaintext
+
+    @classmethod
+    def of(cls, prime: mpz, order: mpz, n: mpz) -> "PrimeFactor":
+        return cls(prime, prime * prime, order, gmpy2.invert(order * (n // prime), prime))
+
+    def residue(self, ciphertext: mpz) -> int:
+        """The plaintext modulo this prime."""
+        multiple, rest = divmod(powmod(ciphertext, self.order, self.square), self.prime)
+        if rest != 1:
+            raise SecretCheckError("The peer sent an invalid Paillier ciphertext.")
+        return int(multiple * self.scale % self.prime)
+
+
 @dataclass(frozen=True)
 class SecretKey:
     public: PublicKey
     private: phe.PaillierPrivateKey = field(repr=False)
+    factors: tuple[PrimeFactor, ...] = field(repr=False)  # the smaller first, as `phe` has them
 
     @classmethod
     def generate(cls, size: KeySize) -> "SecretKey":
-        """A key with p ≡ q ≡ 3 mod 4 and gcd(p - 1, q - 1) = 2, as the short exponents require."""
-        p, q = _blum_prime(size.bits // 2), _blum_prime(size.bits // 2)
-        while gmpy2.gcd(p - 1, q - 1) != 2:
-            q = _blum_prime(size.bits // 2)
-        n = p * q
-        h = -(mpz(secrets.randbelow(int(n))) ** 2) % n
+        """A key with p ≡ q ≡ 3 mod 4 and gcd(p - 1, q - 1) = 2, as both kinds require.
+
+        That also keeps a subgroup's primes from dividing n - 1, which would give them away.
+        """
+        first = second = _prime_and_order(size)
+        while gmpy2.gcd(first[0] - 1, second[0] - 1) != 2:
+            second = _prime_and_order(size)
+        (p, a), (q, b) = sorted([first, second])
+        n, h = p * q, mpz(1)
+        while gmpy2.gcd(h * (h - 1), n) != 1:
+            x = mpz(secrets.randbelow(int(n)))
+            h = powmod(x, (p - 1) * (q - 1) // (2 * a * b), n) if size.subgroup else -x * x % n
         private = phe.PaillierPrivateKey(phe.PaillierPublicKey(int(n)), int(p), int(q))
-        return cls(PublicKey.of(size, n, h), private)
+        factors = PrimeFactor.of(p, a, n), PrimeFactor.of(q, b, n)
+        return cls(PublicKey.of(size, n, h), private, factors)
 
     def decrypt(self, ciphertexts: Sequence[mpz], bits: int) -> list[int]:
         """The plaintexts, each of which the protocol keeps in [0, 2^bits).
@@ -125,16 +161,14 @@ class SecretKey:
         return [plaintext for group in groups for plaintext in self._decrypt_short(group, bits)]
 
     def _decrypt_fully(self, ciphertext: mpz) -> int:
-        key = self.private
-        low, high = _residue(ciphertext, key.p, key.hp), _residue(ciphertext, key.q, key.hq)
-        return key.crt(low, high)
+        return self.private.crt(*(factor.residue(ciphertext) for factor in self.factors))
 
     def _decrypt_short(self, ciphertexts: Sequence[mpz], bits: int) -> list[int]:
-        key, square = self.private, mpz(self.private.psquare)
+        factor, square = self.factors[0], self.factors[0].square
         joined = mpz(1)
         for ciphertext in reversed(ciphertexts):
             joined = (powmod(joined, 1 << bits, square) if joined != 1 else 1) * ciphertext % square
-        packed = _below(_residue(joined, key.p, key.hp), bits * len(ciphertexts))
+        packed = _below(factor.residue(joined), bits * len(ciphertexts))
         return unpack_shifted(packed, bits, len(ciphertexts))
 
 
@@ -151,18 +185,24 @@ class Encryptor:
         return cls(key, Comb.plan(size.exponent_bits, uses, table_bytes // size.entry_bytes))
 
     def encrypt(self, plaintexts: Iterable[int]) -> list[mpz]:
-        public, private = self.key.public, self.key.private
-        p_square, q_square = mpz(private.psquare), mpz(private.qsquare)
-        p_table = fixed_base(public.base % p_square, p_square, self.comb)
-        q_table = fixed_base(public.base % q_square, q_square, self.comb)
-        inverse = gmpy2.invert(p_square, q_square)
+        public, (p, q) = self.key.public, self.key.factors
+        p_table = fixed_base(public.base % p.square, p.square, self.comb)
+        q_table = fixed_base(public.base % q.square, q.square, self.comb)
+        inverse = gmpy2.invert(p.square, q.square)
         ciphertexts = []
         for plaintext in plaintexts:
-            exponent = secrets.randbits(public.size.exponent_bits)
-            low, high = p_table.power(exponent), q_table.power(exponent)
-            zero = low + (high - low) * inverse % q_square * p_square
+            p_exponent, q_exponent = self._exponents()
+            low, high = p_table.power(p_exponent), q_table.power(q_exponent)
+            zero = low + (high - low) * inverse % q.square * p.square
             ciphertexts.append(public.add_plain(zero, plaintext))
         return ciphertexts
+
+    def _exponents(self) -> list[int]:
+        """A fresh exponent, as each of the two primes needs it."""
+        size = self.key.public.size
+        if size.subgroup:  # together these are one exponent that is uniform modulo h's order
+            return [secrets.randbelow(int(factor.order)) for factor in self.key.factors]
+        return 2 * [secrets.randbits(size.exponent_bits)]
 
 
 @dataclass(frozen=True)
@@ -185,17 +225,25 @@ class Rerandomiser:
         return key.add_plain(ciphertext, mask) * zero % key.n_square
 
 
-def _blum_prime(bits: int) -> mpz:
-    """A random prime ≡ 3 mod 4. Its two top bits are set, so a product of two has full length."""
+def _prime_and_order(size: KeySize) -> tuple[mpz, mpz]:
+    """A prime for a key of this size, and a multiple of h's order modulo that prime."""
+    order = _random_prime(size.exponent_bits) if size.subgroup else mpz(1)
+    prime = _random_prime(size.bits // 2, order)
+    return prime, order if size.subgroup else prime - 1
+
+
+def _random_prime(bits: int, divisor: mpz | int = 1) -> mpz:
+    """A prime 2·divisor·u + 1 with u odd. Its two top bits are set, so n has full length."""
     while True:
-        candidate = mpz(secrets.randbits(bits) | 3 << (bits - 2) | 3)
-        if gmpy2.is_prime(candidate):
+        start = mpz(secrets.randbits(bits) | 3 << (bits - 2))
+        candidate = 2 * divisor * (start // (2 * divisor) | 1) + 1
+        if candidate >> (bits - 2) == 3 and _is_prime(candidate):
             return candidate
 
 
-def _residue(ciphertext: mpz, prime: int, factor: int) -> int:
-    """The plaintext modulo one prime."""
-    return int((powmod(ciphertext, prime - 1, prime * prime) - 1) // prime * factor % prime)
+def _is_prime(candidate: mpz) -> bool:
+    """A primality test, after trial division that goes further than GMP's own."""
+    return all(gmpy2.gcd(candidate, each) == 1 for each in _SIEVES) and gmpy2.is_prime(candidate)
 
 
 def _below(plaintext: int, bits: int) -> int:

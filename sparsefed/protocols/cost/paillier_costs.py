@@ -11,6 +11,7 @@ from gmpy2 import mpz
 from sparsefed.compute import memory
 from sparsefed.crypto.paillier import packing
 from sparsefed.crypto.paillier.powers import Comb
+from sparsefed.crypto.paillier.scheme import SIEVE_BOUND
 from sparsefed.protocols.cost.counts import Call, Work, operation
 from sparsefed.protocols.terms import Terms
 
@@ -69,9 +70,9 @@ def slot(bound: int) -> Call:
 def count_key(terms: Terms) -> Work:
     """Making the key and sending it."""
     bits = terms.paillier_bits // 2
-    # By the prime number theorem and Mertens', with GMP's trial division by primes below `bits`.
+    # By the prime number theorem and Mertens', after trial division.
     candidates = bits * math.log(2) / 2
-    tests = PRIMES_PER_KEY * candidates * 2 * math.exp(-np.euler_gamma) / math.log(bits)
+    tests = PRIMES_PER_KEY * candidates * 2 * math.exp(-np.euler_gamma) / math.log(SIEVE_BOUND)
     bases = 2 * terms.paillier_bits  # each party raises h to the power n
     operations = {power(bits, bits): tests, product(2 * terms.paillier_bits): bases}
     return Work(terms.paillier.ciphertext_bytes, 0, operations)
@@ -107,10 +108,10 @@ def count_replies(terms: Terms, count: int, weight_sum: int, bits: int) -> Work:
     """Re-randomising, sending, checking and decrypting ``count`` replies of ``bits`` bits."""
     key = terms.paillier
     together = key.decrypted_together(bits)
-    joining = (together - 1) * bits / (key.bits // 2)
+    joining = (together - 1) * bits / key.exponent_bits
     operations = {
         product(2 * key.bits): _count_table(terms, key.hiding_exponent_bits(weight_sum), count),
         product(key.bits): 2 * count,
-        power(key.bits, key.bits // 2): count * ((1 + joining) / together if together else 2),
+        power(key.bits, key.exponent_bits): count * ((1 + joining) / together if together else 2),
     }
     return Work(0, count * key.ciphertext_bytes, operations)

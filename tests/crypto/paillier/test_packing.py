@@ -12,7 +12,7 @@ VALUES = st.lists(st.integers(-1000, 1000), min_size=3, max_size=3)
 
 def test_the_papers_inner_product_is_69():
     x, y = [1, 2, 3, 4, 5, 6, 7, 8, 9], [1, 2, 0, 0, 0, 0, 0, 8, 0]
-    key, bound = SecretKey.generate(KeySize(512)), 100
+    key, bound = SecretKey.generate(KeySize(768)), 100
     slots = CrtPacking.above(packing.slot_bits(bound), 3)
     windows = Encryptor.plan(key, 3, 1 << 16).encrypt(slots.pack(x[i : i + 3]) for i in (0, 3, 6))
 
@@ -31,7 +31,7 @@ def test_masks_are_long_enough_and_fit_their_slot(bound):
     masks = packing.draw_masks(bound, 64)
     assert min(masks) - bound >= 0
     assert max(masks) + bound < 2 ** packing.slot_bits(bound)
-    assert max(masks) - min(masks) > bound << 40
+    assert max(masks) - min(masks) > bound << 80
 
 
 @given(VALUES, VALUES, st.integers(-9, 9))

@@ -11,41 +11,84 @@ from hypothesis import strategies as st
 from sparsefed.crypto.paillier.powers import FixedBase
 from sparsefed.crypto.paillier.scheme import Encryptor, PublicKey, Rerandomiser, SecretKey
 from sparsefed.crypto.paillier.sizes import KeySize
-from sparsefed.errors import PeerError
+from sparsefed.errors import PeerError, SecretCheckError
 
 BITS = 512
 TABLE_BYTES = 1 << 16
 KEY = SecretKey.generate(KeySize(BITS))
 PUBLIC = KEY.public
 ENCRYPTOR = Encryptor.plan(KEY, 100, TABLE_BYTES)
+FULL_KEY = SecretKey.generate(KeySize(BITS, subgroup=False))
+BOTH_KEYS = pytest.mark.parametrize("key", [KEY, FULL_KEY], ids=["subgroup", "full group"])
 
 
 def key_bytes(n, h):
     return int(n).to_bytes(BITS // 8, "little") + int(h).to_bytes(BITS // 8, "little")
 
 
-def test_a_key_has_the_form_that_short_exponents_need():
-    p, q = KEY.private.p, KEY.private.q
+def test_a_full_group_key_has_the_form_that_short_exponents_need():
+    p, q = FULL_KEY.private.p, FULL_KEY.private.q
     assert (p * q).bit_length() == BITS
     assert p % 4 == q % 4 == 3
     assert math.gcd(p - 1, q - 1) == 2
-    assert gmpy2.legendre(PUBLIC.h, p) == gmpy2.legendre(PUBLIC.h, q) == -1
-    assert str(p) not in repr(ENCRYPTOR)
+    assert gmpy2.legendre(FULL_KEY.public.h, p) == gmpy2.legendre(FULL_KEY.public.h, q) == -1
 
 
-def test_phe_and_this_module_read_each_other_at_the_default_size():
-    key = SecretKey.generate(KeySize(3072))
-    plaintext = secrets.randbits(3071)
-    (ours,) = Encryptor.plan(key, 1, TABLE_BYTES).encrypt([plaintext])
-    assert key.private.raw_decrypt(int(ours)) == plaintext
-    theirs = key.private.public_key.raw_encrypt(plaintext)
-    assert key.decrypt([mpz(theirs)], 3071) == [plaintext]
+def test_a_subgroup_key_hides_a_base_of_order_a_times_b():
+    for key in (SecretKey.generate(KeySize(BITS)) for _ in range(20)):  # p and q in either order
+        (p, a), (q, b) = ((factor.prime, factor.order) for factor in key.factors)
+        n, h = key.public.n, key.public.h
+        assert (p, q) == (key.private.p, key.private.q) and n.bit_length() == BITS
+        assert p % 4 == q % 4 == 3 and math.gcd(p - 1, q - 1) == 2
+        for prime, order in ((p, a), (q, b)):
+            assert gmpy2.is_prime(order) and order.bit_length() == key.public.size.exponent_bits
+            assert (prime - 1) % order == 0 != (n - 1) % order
+            assert pow(h, order, prime) == 1 != h % prime
 
 
+def test_no_secret_shows_in_text():
+    for factor in KEY.factors:
+        text = repr(ENCRYPTOR) + repr(factor)
+        assert str(factor.prime) not in text and str(factor.order) not in text
+
+
+def test_the_subgroup_grows_with_the_keys_strength():
+    sizes = [KeySize(bits).exponent_bits for bits in (512, 2048, 3072, 4096, 6144, 8192)]
+    assert sizes == [112, 224, 256, 304, 352, 400]
+
+
+@pytest.mark.parametrize("subgroup", [True, False])
+def test_phe_reads_ciphertexts_and_replies_at_the_default_size(subgroup):
+    key = SecretKey.generate(KeySize(3072, subgroup))
+    plaintext = secrets.randbits(3070)
+    (fresh,) = Encryptor.plan(key, 1, TABLE_BYTES).encrypt([plaintext])
+    reply = Rerandomiser.plan(key.public, 1, 1, TABLE_BYTES).reply(fresh, 5)
+    by_phe = [key.private.raw_decrypt(int(each)) for each in (fresh, reply)]
+    assert key.decrypt([fresh, reply], 3071) == by_phe == [plaintext, plaintext + 5]
+
+
+@BOTH_KEYS
 @pytest.mark.parametrize("bits", [1, 50, 127, 128, 255, 256, 511])
-def test_plaintexts_on_either_side_of_a_prime_come_back(bits):
+def test_every_way_to_decrypt_agrees_with_phe(key, bits):
+    """Several plaintexts share one prime up to 127 bits, one has it up to 255, and then both."""
     plaintexts = [2**bits - 1, 0, *(secrets.randbits(bits) for _ in range(9)), 2**bits - 1]
-    assert KEY.decrypt(ENCRYPTOR.encrypt(plaintexts), bits) == plaintexts
+    fresh = Encryptor.plan(key, 12, TABLE_BYTES).encrypt(plaintexts)
+    rerandomiser = Rerandomiser.plan(key.public, 1, 12, TABLE_BYTES)
+    negated = (key.public.combine([(each, -1)]) for each in fresh)
+    replies = [rerandomiser.reply(c, 2 * m) for c, m in zip(negated, plaintexts, strict=True)]
+    for ciphertexts in (fresh, replies):
+        by_phe = [key.private.raw_decrypt(int(each)) for each in ciphertexts]
+        assert key.decrypt(ciphertexts, bits) == by_phe == plaintexts
+
+
+@pytest.mark.parametrize("bits", [50, 255, 511])
+def test_phes_own_ciphertexts_open_in_the_full_group_and_are_refused_in_a_subgroup(bits):
+    def from_phe(key):
+        return key.decrypt([mpz(key.private.public_key.raw_encrypt(m)) for m in (7, 8)], bits)
+
+    assert from_phe(FULL_KEY) == [7, 8]
+    with pytest.raises(SecretCheckError, match="invalid"):
+        from_phe(KEY)
 
 
 @pytest.mark.parametrize("bits", [50, 200, 300])
@@ -66,19 +109,23 @@ def test_a_reply_holds_the_weighted_sum_plus_the_mask(terms):
     assert KEY.decrypt([reply], 51) == [2**50 + sum(value * weight for value, weight in terms)]
 
 
+@BOTH_KEYS
 @pytest.mark.parametrize("weight_sum", [1, 2**21, 2**200, 2**400])
-def test_the_fresh_exponent_drowns_what_the_owner_can_compute(weight_sum, monkeypatch):
-    exponents, power = [], FixedBase.power
+def test_the_fresh_exponent_drowns_what_the_owner_can_compute(key, weight_sum, monkeypatch):
+    exponents, power, public = [], FixedBase.power, key.public
     monkeypatch.setattr(FixedBase, "power", lambda self, e: exponents.append(e) or power(self, e))
-    ENCRYPTOR.encrypt([0] * 32)
+    Encryptor.plan(key, 32, TABLE_BYTES).encrypt([0] * 32)
     own = max(exponents)
-    assert own.bit_length() == BITS // 2
+    assert own.bit_length() >= public.size.exponent_bits - 1
+    assert len(set(exponents)) == (64 if public.size.subgroup else 32)
 
-    rerandomiser = Rerandomiser.plan(PUBLIC, weight_sum, 32, TABLE_BYTES)
+    rerandomiser = Rerandomiser.plan(public, weight_sum, 32, TABLE_BYTES)
     exponents.clear()
     replies = [rerandomiser.reply(mpz(1), 0) for _ in range(32)]
-    assert replies == [pow(PUBLIC.base, exponent, PUBLIC.n_square) for exponent in exponents]
-    assert 2 * max(exponents) >= min(own * weight_sum, PUBLIC.n) << 40
+    assert replies == [pow(public.base, exponent, public.n_square) for exponent in exponents]
+    order = math.prod(factor.order for factor in key.factors)
+    hidden = order if public.size.subgroup else min(own * weight_sum, order)
+    assert 2 * max(exponents) >= hidden << 80
 
 
 @pytest.mark.parametrize("modulo_p", [1, -1])

@@ -1,8 +1,11 @@
 """Whole sessions under an exact release, against the clear graph and plain arithmetic."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
+from sparsefed.crypto.paillier.scheme import PublicKey
 from sparsefed.errors import ConfigError, DataError, LimitError, PeerError
 from sparsefed.party import messages
 from sparsefed.party.clear_graph import ClearGraph
@@ -130,3 +133,15 @@ def test_an_empty_intersection_is_an_error_and_a_tiny_one_a_warning(caplog):
 def test_the_social_partys_refusals_arrive_as_one_error(options, error, complaint):
     with pytest.raises(error, match=complaint), session_with(links_of(RING), **options):
         pass
+
+
+@pytest.mark.parametrize("subgroup", [True, False])
+def test_both_parties_use_the_kind_of_paillier_key_that_the_rating_party_names(subgroup):
+    keys = TEST_KEYS | {"protocol.name": "sen", "protocol.paillier_subgroup": subgroup}
+    with (
+        mock.patch.object(PublicKey, "of", wraps=PublicKey.of) as made,
+        session_with(links_of(RING), keys, social_keys=TEST_KEYS) as session,
+    ):
+        session.plan(3, 1, False)
+        assert np.array_equal(session.laplacian_product(vectors()), ring_laplacian(vectors()))
+    assert [call.args[0].subgroup for call in made.call_args_list] == [subgroup] * 2

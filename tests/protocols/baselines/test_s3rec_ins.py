@@ -7,16 +7,16 @@ from hypothesis import strategies as st
 
 from sparsefed.errors import LimitError, PeerError
 from sparsefed.protocols.baselines import s3rec_ins
-from tests.support.paillier import PUBLIC, exponents_drawn
+from tests.support.paillier import ORDER, exponents_drawn
 from tests.support.protocols import check_exact, make_terms, random_matrix, random_values, run
 
 
 def test_two_ciphertexts_go_out_for_each_non_zero_and_factor_and_few_come_back():
     terms, matrix = make_terms("s3rec-ins", 12, 5), random_matrix(12, 0.4)
     own, fresh = exponents_drawn(terms, matrix)
-    assert len(set(own)) == 2 * matrix.nnz * terms.factors
+    assert len(set(own)) == 4 * matrix.nnz * terms.factors  # one for each prime
     assert len(fresh) <= matrix.nnz * terms.factors / 4 + 2
-    assert max(fresh) > PUBLIC.n << 38
+    assert max(fresh) > ORDER << 76
 
 
 def test_products_that_span_several_rounds(monkeypatch):

@@ -60,7 +60,7 @@ def test_each_cross_term_is_masked(on_zeros):
     ]
     masks = [seen[i] - a0[i] * b1[i] - b0[i] * a1[i] for i in range(COUNT)]
     assert len(set(masks)) == COUNT
-    assert max(masks) - min(masks) > SIZES.cross_bound << 39
+    assert max(masks) - min(masks) > SIZES.cross_bound << 79
 
 
 def test_a_right_guess_of_the_weights_cannot_be_confirmed(on_zeros):

@@ -11,6 +11,7 @@ from sparsefed.errors import PeerError
 from sparsefed.protocols.registry import find
 from sparsefed.protocols.sen.layouts import FactorSlots, UserWindows
 from tests.support.paillier import (
+    ORDER,
     PUBLIC,
     decrypt,
     exponents_drawn,
@@ -41,9 +42,9 @@ def ciphertexts(outcome, kind):
 
 
 def assert_fresh_and_long(masks, hidden):
-    """All differ, and their spread is close to 2^40 times the range that they hide."""
+    """All differ, and their spread is close to 2^80 times the range that they hide."""
     assert len(set(masks)) == len(masks)
-    assert max(masks) - min(masks) > hidden << 39
+    assert max(masks) - min(masks) > hidden << 79
 
 
 @pytest.mark.parametrize("variant", ["sen", "s3rec-sen"])
@@ -89,16 +90,13 @@ def test_the_rating_party_cannot_confirm_a_right_guess_of_the_links(variant):
 @pytest.mark.parametrize("variant", LAYOUTS)
 def test_each_reply_has_fresh_randomness_that_drowns_the_weights(variant):
     terms = make_terms(variant, USERS, 8)
-    layout = LAYOUTS[variant](terms)
     empty = run_with_known_key(terms, 0 * LINKS)
     replies = ciphertexts(empty, "sums")
     assert len({1, *map(randomness_of, replies)}) == len(replies) + 1
 
-    own, fresh = exponents_drawn(terms, LINKS)
-    heaviest = layout.weights([1], [-terms.max_row_sum])
-    combined = max(own) * sum(map(abs, heaviest.values()))
+    _, fresh = exponents_drawn(terms, LINKS)
     assert len(fresh) == len(replies)
-    assert max(fresh) > min(combined, PUBLIC.n) << 36  # 2^40, less the luck of a few draws
+    assert max(fresh) > ORDER << 76  # 2^80, less the luck of a few draws
 
 
 @pytest.mark.parametrize("kind", ["paillier-key", "records", "sums"])
@@ -108,7 +106,7 @@ def test_an_invalid_key_or_ciphertext_ends_the_run(kind, fill):
 
     def tamper(found, payload):
         sent.append(found)
-        return fill * 128 + payload[128:] if found == kind else payload
+        return fill * 160 + payload[160:] if found == kind else payload
 
     terms = make_terms("sen", USERS, FACTORS)
     with pytest.raises(PeerError, match="invalid Paillier" if kind == "sums" else None):
@@ -146,7 +144,7 @@ def test_default_keys_hold_20_factors_at_the_default_limits(layout):
 
 def test_the_papers_window_at_default_keys():
     terms = make_terms("sen-paper", 11_500, 20, max_row_sum=2**21, paillier_bits=3072)
-    assert UserWindows(terms).window == 18
+    assert UserWindows(terms).window == 12
 
 
 def test_epinions_sizes_stay_within_25_megabytes():

@@ -10,7 +10,7 @@ from sparsefed.protocols.sen.retrieval import Download, Pir
 from tests.support.protocols import check_exact, make_terms, random_matrix
 
 # Sizes at which the database has three cells, the last one not full.
-SIZES = {"sen-pir": (70, 24), "sen-paper-pir": (28, 32), "s3rec-sen": (9, 16)}
+SIZES = {"sen-pir": (70, 15), "sen-paper-pir": (28, 20), "s3rec-sen": (9, 16)}
 
 
 def links_to(users, columns):

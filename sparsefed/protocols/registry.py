@@ -21,14 +21,17 @@ MODULES: dict[tuple[str, str | None], str] = {
 }
 # Below this many users the work may fit the party's own process, and need no worker at all.
 WARM_USERS = 2000
-_PREPARED = ("sparsefed.protocols.prepared.tasks",)
-_KERNELS = ("sparsefed.crypto.bfv.shifted_sum", "sparsefed.crypto.bfv.rns")
+_PREPARED_MODULES = (
+    "sparsefed.protocols.prepared.tasks",
+    "sparsefed.crypto.bfv.shifted_sum",
+    "sparsefed.crypto.bfv.rns",
+)
 
 
-def warm(name: str, users: int, pool: Pool, social: bool) -> None:
-    """Start the workers ahead of `prepared`, of whose short runs their imports are a large part."""
+def warm(name: str, users: int, pool: Pool, social: bool = True) -> None:
+    """Start the social party's workers ahead of `prepared`. Their imports slow a short run."""
     if name == "prepared" and users >= WARM_USERS:
-        pool.warm(_PREPARED + (_KERNELS if social else ()))
+        pool.warm(_PREPARED_MODULES)
 
 
 def find(terms: Terms) -> Protocol:

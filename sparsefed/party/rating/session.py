@@ -82,7 +82,6 @@ class RatingSession(IntegerProducts):
         self.channel = self._peer.channel
         with self._talking(), self._peer.setting_up():
             self._peer.greet()
-            registry.warm(config.protocol.name, len(user_ids), self._peer.pool, social=False)
             self._rows, _ = self._peer.match()
             ready = Ready.receive(self.channel)
         self.graph_token = ready.graph_token

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsefed.compute.pool import OnParts, Pipeline, Pool
+from sparsefed.compute.pool import InlinePool, OnParts, Pipeline, Pool
 from sparsefed.crypto import randomness
 from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey
 from sparsefed.protocols.prepared import tasks
@@ -26,6 +26,9 @@ from sparsefed.transport.channel import Channel
 # their sums, and the last tasks should be short, so that all workers end at about the same time.
 TASK_SUM_BYTES = 40 << 20
 TASKS_LEFT_PER_WORKER = 3
+# The rating party has the lighter part. It does a batch of fewer messages, about a second's work,
+# in its own process: starting workers would cost half as much again, and they would mostly wait.
+MESSAGES_WORTH_WORKERS = 128
 
 
 class MaskBatch(ABC):
@@ -72,6 +75,8 @@ class RatingMasks(MaskBatch):
     def __init__(self, key: SecretKey, plan: Plan, channel: Channel, pool: Pool) -> None:
         super().__init__(plan, channel, pool)
         self._key = key
+        if self.message_count < MESSAGES_WORTH_WORKERS:
+            self._pool = InlinePool()
         self.products = np.empty((plan.epochs, plan.users, plan.factors), np.uint64)
 
     def _exchange(self) -> Generator[None, None, None]:

@@ -9,6 +9,7 @@ an R would show the difference of two X.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Generic, TypeVar
@@ -16,6 +17,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from sparsefed import progress
+from sparsefed.compute import memory
 from sparsefed.crypto import ring
 from sparsefed.protocols import plain
 from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf, receive_values, send_values
@@ -26,7 +28,7 @@ from sparsefed.protocols.prepared.batch import MaskBatch, RatingMasks, SocialMas
 from sparsefed.protocols.prepared.plan import Plan, batches_held
 from sparsefed.protocols.steps import bfv_steps as steps
 from sparsefed.protocols.terms import Terms
-from sparsefed.spans import spans
+from sparsefed.spans import ceil_div, spans
 
 B = TypeVar("B", bound=MaskBatch)
 
@@ -97,12 +99,19 @@ class PreparedSocial(SocialHalf):
         start = partial(SocialMasks, key, rows, channel=channel, pool=pool)
         self._supply = _Supply(self.terms, start)
         self.resources.callback(self._supply.close)
+        # The rating party waits for each epoch's product, so all cores work on it.
+        users, threads = self.terms.users, min(pool.workers, memory.cores())
+        self._threads = self.resources.enter_context(ThreadPoolExecutor(threads))
+        self._bands = [
+            self.matrix[s.start : s.stop] for s in spans(users, ceil_div(users, threads))
+        ]
 
     def _multiply(self) -> np.ndarray:
         _, q = self._supply.ready().next_epoch()
         masked = receive_values(self.channel, "masked-x", self.terms.shape, self.modulus)
         self._supply.work_ahead()
-        product = plain.wrapping_product(self.matrix, masked, self.modulus)
+        multiply = partial(plain.wrapping_product, values=masked, modulus=self.modulus)
+        product = np.concatenate(list(self._threads.map(multiply, self._bands)))
         return ring.subtract(product, q, self.modulus)
 
 

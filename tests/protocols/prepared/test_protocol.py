@@ -1,13 +1,16 @@
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sparsefed.compute.processes import ProcessPool
 from sparsefed.crypto import ring
 from sparsefed.crypto.bfv import params as bfv_params
 from sparsefed.errors import LimitError
+from sparsefed.protocols.prepared import batch
 from sparsefed.protocols.prepared import plan as prepared_plan
 from sparsefed.protocols.prepared.plan import Plan
 from sparsefed.protocols.prepared.slicing import LENGTH_STEP
@@ -51,10 +54,10 @@ def test_the_next_batch_is_prepared_ahead_only_if_it_is_sure_to_be_used(
     assert len(outcome.payloads("masks")) == 1 + ahead
 
 
-@pytest.mark.parametrize(("planned", "batch"), [(1, 1), (4, 4), (10, 5), (30, 15)])
-def test_a_few_products_share_one_batch_and_many_are_prepared_by_halves(planned, batch):
+@pytest.mark.parametrize(("planned", "length"), [(1, 1), (4, 4), (10, 5), (30, 15)])
+def test_a_few_products_share_one_batch_and_many_are_prepared_by_halves(planned, length):
     terms = make_terms("prepared", 11_500, 20, planned, may_stop_early=True)
-    assert prepared_plan.choose(terms).epochs == batch
+    assert prepared_plan.choose(terms).epochs == length
 
 
 def test_a_cluster_holds_ciphertexts_that_the_host_cannot():
@@ -107,3 +110,14 @@ def test_a_plan_fits_its_polynomials_and_memory(users, factors, epochs, row_bits
     assert plan.epochs <= (min(epochs, prepared_plan.EARLY_STOP_EPOCHS) if early else epochs)
     worst = plan.users_out * terms.max_row_sum * bfv_params.FRESH_NOISE
     assert 2**plan.params.flood_bits >= 2**40 * worst
+
+
+@pytest.mark.parametrize("worth_workers", [0, batch.MESSAGES_WORTH_WORKERS])
+def test_the_rating_party_starts_workers_only_for_a_large_batch(monkeypatch, worth_workers):
+    monkeypatch.setattr(prepared_plan, "MESSAGE_COEFFICIENTS", 8192)
+    monkeypatch.setattr(batch, "MESSAGES_WORTH_WORKERS", worth_workers)
+    terms = make_terms("prepared", 13, 3)
+    force_plan(monkeypatch, terms, 1, 2, 1, 4096)
+    with ProcessPool(2) as pool, mock.patch.object(pool, "submit", wraps=pool.submit) as submit:
+        check_exact(terms, random_matrix(13, 0.5), pools=(pool, None))
+    assert submit.called == (worth_workers == 0)

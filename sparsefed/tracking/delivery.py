@@ -22,7 +22,7 @@ from sparsefed.config.redaction import HIDDEN, public_uri, without_credentials
 from sparsefed.config.tracking import VARIABLES, TrackingConfig
 from sparsefed.errors import DataError, SparsefedError
 from sparsefed.files import locked
-from sparsefed.runs.folder import JOURNAL, RECEIPT, RESULT
+from sparsefed.runs.folder import JOURNAL, RESULT
 from sparsefed.runs.formats import parse_json, write_json
 from sparsefed.tracking.journal import Event, Journal
 from sparsefed.tracking.mlflow_store import (
@@ -32,6 +32,7 @@ from sparsefed.tracking.mlflow_store import (
     sqlite_file,
     without_mlflow_retries,
 )
+from sparsefed.tracking.receipt import Receipt
 from sparsefed.tracking.sender import Sender
 
 log = logging.getLogger(__name__)
@@ -129,9 +130,7 @@ class Delivery:
             self._stopped = True
             self._wake.set()
             if self.sender.experiment_id:
-                receipt = {"store": public_uri(self.sender.uri), "runs": self.sender.run_ids}
-                receipt |= {"events": self._sent, "uploads": self._uploads}
-                write_json(self.journal.folder / RECEIPT, receipt)
+                self._save_receipt()
 
     def advice(self, folder: Path) -> str:
         """Why the store lacks a part of the journal in ``folder``, and the command to mend that."""
@@ -201,13 +200,16 @@ class Delivery:
         if self._worker is not None:  # wait for its start, which is no silence of the server's
             self._deadline = time.monotonic() + LOCAL_TIMEOUT_SECONDS
             _preload_in(self._worker, self.sender.uri)
-        path = self.journal.folder / RECEIPT
-        receipt: Event = {"events": 0, "runs": {}}
-        with suppress(FileNotFoundError, DataError):
-            receipt = parse_json(path.read_bytes(), path, "events", "runs")
-        connected = self._send({"kind": "connect", "runs": receipt["runs"]})
-        if connected and self.sender.run_ids == receipt["runs"]:
-            self._uploads, self._sent = receipt.get("uploads", []), receipt["events"]
+        receipt = Receipt.load(self.journal.folder)
+        if self._send({"kind": "connect", "runs": receipt.runs}):
+            if self.sender.run_ids == receipt.runs:
+                self._uploads, self._sent = receipt.uploads, receipt.events
+            self._save_receipt()  # now, so that even a kill leaves the store on record
+
+    def _save_receipt(self) -> None:
+        folder, store = self.journal.folder, public_uri(self.sender.uri)
+        earlier = [other for other in Receipt.load(folder).stores if other != store]
+        Receipt(store, self.sender.run_ids, self._sent, self._uploads, earlier).save(folder)
 
     def _send_or_queue(self, place: int) -> None:
         """Send an event, with the metrics that follow it merged in. An upload is only queued."""
@@ -262,12 +264,13 @@ class Delivery:
         return False
 
     def _short(self, message: str) -> str:
-        text = " ".join(without_credentials(message, self.sender.uri).split())
-        return (
-            text
-            if len(text) <= MAX_REASON
-            else f"{text[: MAX_REASON // 2]}...{text[-MAX_REASON // 2 :]}"
-        )
+        return short_reason(message, self.sender.uri)
+
+
+def short_reason(message: str, uri: str) -> str:
+    """Return a library's message on one line, without its middle or the URI's credentials."""
+    text, half = " ".join(without_credentials(message, uri).split()), MAX_REASON // 2
+    return text if len(text) <= MAX_REASON else f"{text[:half]}...{text[-half:]}"
 
 
 def _file_of(upload: Event) -> tuple[str, str]:

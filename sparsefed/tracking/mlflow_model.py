@@ -5,7 +5,6 @@ import platform
 import tempfile
 import zipfile
 from contextlib import suppress
-from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,10 +13,10 @@ import yaml
 
 import sparsefed
 from sparsefed.tracking import sparsefed_loader
-from sparsefed.tracking.mlflow_store import import_mlflow
+from sparsefed.tracking.mlflow_store import all_pages, import_mlflow
 
 # What predicting needs. sparsefed is not on a package index, so its source travels instead.
-REQUIREMENTS = ("numpy", "pandas", "pydantic", "scipy")
+REQUIREMENTS = ("numpy", "pandas", "phonenumbers", "pydantic", "scipy")
 NAME, DATA, CODE = "model", "data/model", "code"
 
 
@@ -51,16 +50,12 @@ def logged_models(client: Any, run: Any) -> list[Any] | None:
     from mlflow.exceptions import MlflowException
 
     mine = f"name = '{NAME}' AND source_run_id = '{run.info.run_id}'"
-    search = partial(client.search_logged_models, [run.info.experiment_id], mine)
     try:
-        pages = [search()]
+        return all_pages(client.search_logged_models, [run.info.experiment_id], mine)
     except MlflowException as error:
         if error.error_code == "ENDPOINT_NOT_FOUND":
             return None
         raise
-    while pages[-1].token:
-        pages.append(search(page_token=pages[-1].token))
-    return [model for page in pages for model in page]
 
 
 def upload(client: Any, folder: Path, run_id: str, model_id: str | None) -> None:

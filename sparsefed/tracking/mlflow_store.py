@@ -5,7 +5,7 @@ import os
 import secrets
 import sqlite3
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -93,6 +93,14 @@ def open_client(uri: str) -> Any:
     if database is not None and not database.exists():
         _create(database)
     return import_mlflow().MlflowClient(uri)
+
+
+def all_pages(search: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """Return every result of one of MlflowClient's searches."""
+    pages = [search(*arguments)]
+    while pages[-1].token:
+        pages.append(search(*arguments, page_token=pages[-1].token))
+    return [result for page in pages for result in page]
 
 
 def _create(database: Path) -> None:

@@ -38,9 +38,9 @@ def small_config(folder, overrides=None, users=USERS):
         frame.to_csv(folder / f"{name}.csv", index=False)
     settings = {
         "data.dir": str(folder),
-        "model.factors": 3,
         # Stated, so that the config and its file, which names every key, give the same model.
         **{key: flatten(load_config({}))[key] for key in CHOSEN_KEYS},
+        "model.factors": 3,
         "train.epochs": 6,
         "train.patience": None,
         "compute.workers": 1,

@@ -19,7 +19,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import IO, Any, NoReturn, TypeVar
 
@@ -30,6 +30,10 @@ T = TypeVar("T")
 GRACE_SECONDS = 3.0  # for a child to unwind, which a long call into a library can hold up
 PARENT_CHECK_SECONDS = 0.2
 SOCKET_BUFFER_BYTES = 4 << 20
+# Its default action kills, however busy the child is, but unlike SIGKILL it can be ignored.
+_DISMISSAL = signal.SIGUSR1
+
+_is_child = False
 
 
 class _PlainUnpickler(pickle.Unpickler):
@@ -132,6 +136,16 @@ class Child:
             with suppress(OSError):
                 os.killpg(self.process.pid, number)
 
+    def dismiss(self, seconds: float) -> int | None:
+        """Give the child so long to end, then kill it, but never while it is ``uninterrupted``.
+
+        Returns its exit status, or None if it was killed.
+        """
+        while (status := self.wait(seconds)) is None:
+            self.process.send_signal(_DISMISSAL)
+            self.process.send_signal(signal.SIGCONT)
+        return None if status == -_DISMISSAL else status
+
     def stop(self, seconds: float = 0) -> None:
         """Give the child so long to end, then kill it. Its own children follow it."""
         try:
@@ -174,6 +188,9 @@ class Worker(Child):
 
 
 def _run(main: str, parent: int, descriptors: list[int]) -> NoReturn:
+    global _is_child
+    _is_child = True
+    signal.signal(_DISMISSAL, signal.SIG_DFL)
     gc.set_threshold(100_000)  # imports make many lasting objects
     sockets = [socket.socket(fileno=descriptor) for descriptor in descriptors]
     for each in sockets:
@@ -207,6 +224,21 @@ def _interrupt(*_: object) -> NoReturn:
 def ignore_sigterm() -> None:
     """Let a child's last steps run undisturbed. Until now, SIGTERM raised KeyboardInterrupt."""
     signal.signal(signal.SIGTERM, lambda *_: None)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Keep this child from being dismissed during the block. Call it in the main thread.
+
+    ``serve`` dismisses a session whose peer has left. A peer that could stop the work in that way
+    could also time it. SIGTERM still interrupts. Outside a child this does nothing.
+    """
+    previous = signal.signal(_DISMISSAL, signal.SIG_IGN) if _is_child else None
+    try:
+        yield
+    finally:
+        if previous is not None:
+            signal.signal(_DISMISSAL, previous)
 
 
 def _end_after(parent: int) -> None:

@@ -1,13 +1,16 @@
 """Real sessions for tests: in a thread, behind `sparsefed serve`, or through a line to cut."""
 
 import contextlib
+import json
 import logging
 import re
+import shutil
 import socket
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -22,7 +25,8 @@ from sparsefed.party.rating.session import connect
 from sparsefed.party.social.failures import reason_for_peer
 from sparsefed.party.social.session import Guest, SocialSession
 from sparsefed.party.tallies import ASK, NO_GROUP, Batch
-from sparsefed.transport.certificates import LIFETIME, Authority
+from sparsefed.transport import tls
+from sparsefed.transport.certificates import LIFETIME, Authority, write_trial_set
 from sparsefed.transport.channel import channel_pair
 
 PATIENCE = 60  # for what takes under a second on an idle machine
@@ -182,6 +186,24 @@ class Service:
     def __exit__(self, *_):
         self.process.terminate()
         self.process.wait(PATIENCE)
+
+
+def scripted_service(folder, keys):
+    """A service with a trial set, whose sessions also take the orders of `scripted_session`."""
+    write_trial_set(folder)
+    shutil.copy(Path(__file__).with_name("scripted_session.py"), folder / "sitecustomize.py")
+    return Service(folder, folder, keys)
+
+
+def scripted_channel(config):
+    channel = tls.dial(config.peer)
+    Hello(settings={}, users=1, cluster=None).send(channel)
+    return channel
+
+
+def ask(channel, order):
+    channel.send(order)
+    return json.loads(channel.recv("answer"))
 
 
 class Line:

@@ -78,8 +78,12 @@ class _Process(SocialProcess):
         self.tell(identity)
         with suppress(PeerError):  # its death is reported below
             hello.send(self._channel)
-        relay(peer, self._channel)
-        if status := self.wait(GRACE_SECONDS):
+        try:
+            relay(peer, self._channel)
+        finally:
+            self._channel.close()
+            status = self.dismiss(GRACE_SECONDS)  # the session keeps its turn until then
+        if status:
             log.warning("Ended early: its process died (status %d).", status)
 
     def log(self, name: str, level: int, text: str) -> None:

@@ -4,21 +4,27 @@ import os
 import signal
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
 import pytest
 
+from sparsefed.errors import PeerError
 from sparsefed.party.rating.session import connect
 from sparsefed.transport.certificates import write_trial_set
 from sparsefed.transport.channel import Channel
 from tests.support.parties import (
     PATIENCE,
     USERS,
+    Line,
     Service,
+    ask,
     is_gone,
     ring_laplacian,
+    scripted_channel,
+    scripted_service,
     vectors,
     wait_until,
     write_links,
@@ -118,3 +124,35 @@ def test_a_spare_that_was_killed_is_replaced(service):
     wait_until(lambda: is_gone(spare.pid))
     with connect(service.config(), USERS) as session:
         assert session.linked.all()
+
+
+def test_no_peer_can_stop_uninterrupted_work_or_free_its_turn_but_the_operator_can(tmp_path):
+    keys = {"policy.max_sessions": 4, "peer.timeout": 3}
+    with scripted_service(tmp_path, keys) as service, Line(service.port) as line:
+        peers = [scripted_channel(service.config()) for _ in range(3)]
+        peers.append(scripted_channel(service.config({"peer.address": f"localhost:{line.port}"})))
+        unguarded, hanging_up, garbling, silent = peers
+        stalled, *working = map(ask, peers, ["stall", "work", "work", "work"])
+        line.cut.set()
+        with garbling._writing:
+            garbling._stream.write(b"\xee" * 100)
+        hanging_up.close()
+        time.sleep(keys["peer.timeout"] - 1)
+        unguarded.close()
+        wait_until(lambda: is_gone(stalled))
+        time.sleep(2)  # the silent peer's session is past its grace too
+        assert not any(map(is_gone, working))
+
+        with scripted_channel(service.config()) as last:
+            interrupted = ask(last, "work")
+            with scripted_channel(service.config()) as late, pytest.raises(PeerError, match="busy"):
+                ask(late, "work")
+            for process in working:
+                (tmp_path / f"go-{process}").touch()
+            wait_until(lambda: all(map(is_gone, working)))
+            service.process.terminate()
+            assert service.process.wait(PATIENCE) == 0 and is_gone(interrupted)
+        assert {int(path.name[5:]) for path in tmp_path.glob("done-*")} == set(working)
+        assert "its process died" not in service.log
+        garbling.close()
+        silent.close()

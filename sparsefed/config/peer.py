@@ -66,6 +66,8 @@ class PolicyConfig(Section):
     """The most sessions at once. They divide `compute.memory_limit` equally."""
     max_members: int = Field(65536, ge=1, le=100_000_000)
     """Without `data.members`, a private release pads the list of users to this public size."""
+    status_address: str | None = None
+    """The `host:port` where `serve` answers `GET /health` and `/metrics`, with no TLS or login."""
 
     @field_validator("peers", mode="before")
     @classmethod

@@ -19,6 +19,7 @@ from sparsefed.party.rating.session import connect
 from sparsefed.party.rating.tallies import rehearse
 from sparsefed.party.social.preflight import Admission, read_links
 from sparsefed.spans import ceil_div
+from sparsefed.transport.address import parse_address
 from sparsefed.transport.expiry import Expiry
 from sparsefed.transport.listener import listen, listening_address
 
@@ -69,6 +70,9 @@ def check_social(config: Config) -> SocialFindings:
     """Raise and warn as ``serve`` would at its start. It may be running meanwhile."""
     admission, address = Admission(config), listening_address(config.peer)
     listen(address, any_port=True).close()
+    if status_address := config.policy.status_address:
+        key = "policy.status_address"
+        listen(parse_address(status_address, key), key, any_port=True).close()
     links, warnings = read_links(config)
     for warning in warnings + admission.warnings():
         log.warning("%s", warning)

@@ -21,7 +21,7 @@ class SocialProcess(Child):
         self.socket, theirs = socket.socketpair()
         super().__init__(f"sparsefed.party.social.{module}:main", theirs, plain=True)
         self._briefed = threading.Event()
-        self._listener = threading.Thread(target=self._listen, args=(briefing,), daemon=True)
+        self._listener = threading.Thread(target=self._listen, args=([briefing],), daemon=True)
         self._listener.start()
 
     def tell(self, message: object) -> None:
@@ -36,9 +36,10 @@ class SocialProcess(Child):
         self._listener.join()  # for its last words
         super().close()
 
-    def _listen(self, briefing: object) -> None:
+    def _listen(self, unsent: list[object]) -> None:
         try:
-            self.link.send(briefing)  # in this thread, since it waits for the child's imports
+            # Here, since it waits for the child's imports. It is large, so nothing keeps it after.
+            self.link.send(unsent.pop())
         finally:
             self._briefed.set()
         for report in self.reports():

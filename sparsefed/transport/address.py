@@ -20,12 +20,12 @@ class Address(NamedTuple):
 DEFAULT_ADDRESS = Address("127.0.0.1", 7461)
 
 
-def parse_address(text: str) -> Address:
+def parse_address(text: str, key: str = "peer.address") -> Address:
     """Read ``host:port``. A missing host means loopback, never every interface."""
     match = _FORM.fullmatch(text.strip())
     if not match or int(match["port"]) > _LAST_PORT:
         raise ConfigError(
-            f"peer.address is {text!r}, which is not host:port. Write it like "
+            f"{key} is {text!r}, which is not host:port. Write it like "
             f"social.example.com:{DEFAULT_ADDRESS.port} or [::1]:{DEFAULT_ADDRESS.port}."
         )
     return Address(match["ipv6"] or match["host"] or DEFAULT_ADDRESS.host, int(match["port"]))

@@ -92,11 +92,12 @@ class Listener:
             arrival.refused = True
             raw.finish_writing()
         except (OSError, EOFError):
-            self._drop(arrival, "it left during the TLS handshake")
+            # One that sent nothing is a monitor's probe of the port, and no refusal.
+            self._drop(arrival, "it left during the TLS handshake" if raw.received_bytes else None)
         return False
 
-    def _drop(self, arrival: Arrival, why: str) -> None:
-        if not arrival.refused:
+    def _drop(self, arrival: Arrival, why: str | None) -> None:
+        if why and not arrival.refused:
             self._on_refusal(arrival.origin, why)
         sock = self._unverified.pop(arrival)
         self._selector.unregister(sock)
@@ -107,7 +108,7 @@ def listening_address(peer: PeerConfig) -> Address:
     return parse_address(peer.address) if peer.address else DEFAULT_ADDRESS
 
 
-def listen(address: Address, any_port: bool = False) -> socket.socket:
+def listen(address: Address, key: str = "peer.address", any_port: bool = False) -> socket.socket:
     """A listening socket. ``any_port`` tries the host alone, since a server may have the port."""
     port = 0 if any_port else address.port
     try:
@@ -117,7 +118,7 @@ def listen(address: Address, any_port: bool = False) -> socket.socket:
     except (OSError, UnicodeError) as error:
         cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
         raise ConfigError(
-            f"peer.address: cannot listen on {address}: {cause}. Choose an address of this host "
+            f"{key}: cannot listen on {address}: {cause}. Choose an address of this host "
             "and a free port."
         ) from None
     listener.setblocking(False)

@@ -27,6 +27,10 @@ class Peers:
         }
 
     @property
+    def subjects(self) -> set[str]:
+        return self._subjects | {subject for subject, _ in self._issued}
+
+    @property
     def warning(self) -> str | None:
         """What the operator should know, if one authority can pass for another's peer."""
         count = len(set(map(_key, self._authorities)))
@@ -45,8 +49,13 @@ class Peers:
         issuers = {key for listed, key in self._issued if listed == subject}
         if not issuers:
             raise PeerError(f"its policy.peers does not list the certificate subject {subject}")
-        if issuers.isdisjoint(_key(x509.load_der_x509_certificate(der)) for der in chain):
+        if issuers.isdisjoint(_keys_in(chain)):
             raise PeerError(f"its policy.peers names another issuer for the subject {subject}")
+
+    def check_authority(self, chain: Sequence[bytes]) -> None:
+        """Refuse a chain that was verified under an earlier ``peer.ca``, and ends outside ours."""
+        if self._authorities and _keys_in(chain).isdisjoint(map(_key, self._authorities)):
+            raise PeerError("its peer.ca no longer holds the authority of our certificate")
 
     def _key_of(self, issuer: str) -> bytes:
         keys = {
@@ -78,6 +87,10 @@ class Peers:
     def _choices(self) -> str:
         listed = (f"{_name(each)} ({_fingerprint(each)})" for each in self._authorities)
         return f"They are: {'; '.join(listed) or 'none in plain PEM'}."
+
+
+def _keys_in(chain: Sequence[bytes]) -> set[bytes]:
+    return {_key(x509.load_der_x509_certificate(der)) for der in chain}
 
 
 def _has_signed(parent: x509.Certificate, child: x509.Certificate) -> bool:

@@ -116,7 +116,7 @@ class TlsStream:
     def __init__(
         self, raw: SocketStream, context: ssl.SSLContext, server_name: str | None = None
     ) -> None:
-        self.socket = raw
+        self.socket, self.context = raw, context
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, not server_name, server_name)
         self._lock = threading.Lock()

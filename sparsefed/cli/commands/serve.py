@@ -12,11 +12,12 @@ def serve(config: ConfigArgument, overrides: Overrides = None) -> None:
     """Run the social party as a service, listening on peer.address.
 
     It reads the links alone, logs what it releases and to whom, and stops on SIGTERM or Ctrl-C.
+    SIGHUP makes it read the config, the links, the members and the certificates again.
     """
     from sparsefed.config.load import load_config
     from sparsefed.party.social.server import Server
 
-    Server(load_config(config, overrides or ())).run()
+    Server(lambda: load_config(config, overrides or ())).run()
 
 
 def certs(

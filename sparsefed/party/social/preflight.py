@@ -8,7 +8,7 @@ from sparsefed.errors import ConfigError
 from sparsefed.party.social.ledger import Ledger
 from sparsefed.transport.expiry import Expiry
 from sparsefed.transport.peers import Peers
-from sparsefed.transport.tls import make_context
+from sparsefed.transport.tls import TlsStream, make_context
 
 NO_MEMBERS_WARNING = (
     "data.members is not set, so a user counts as a member by having a link. A private release "
@@ -28,12 +28,23 @@ class Admission:
         self.ledger = Ledger(config.policy)
         self.ledger.read()  # refuses a corrupt one now, and not at the first release
 
+    def check(self, stream: TlsStream) -> None:
+        """Refuse a peer that is not served, also if its handshake came before a reload."""
+        self.peers.check(stream.peer_identity(), stream.peer_chain())
+        if stream.context is not self.context:
+            self.peers.check_authority(stream.peer_chain())
+
     def warnings(self) -> list[str]:
         found = self.expiry.warnings()
         if warning := self.peers.warning:
             found.append(warning)
         if not os.access(folder := self.ledger.path.parent, os.W_OK):
             found.append(f"policy.ledger: {folder} is read-only, so private releases will fail.")
+        if not self.ledger.path.exists():
+            found.append(
+                f"There is no {self.ledger.path} yet, so this begins an empty ledger. If private "
+                "releases were made before, set policy.ledger to the file that records them."
+            )
         return found
 
 

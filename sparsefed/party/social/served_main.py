@@ -4,8 +4,10 @@ import gc
 import logging
 import pickle
 import socket
+import threading
 
 from sparsefed.compute.child import Link, ignore_sigterm
+from sparsefed.errors import InputError, PeerError
 from sparsefed.party.messages import Hello
 from sparsefed.party.social.failures import describe_failure, reason_for_peer
 from sparsefed.party.social.ledger import Ledger
@@ -23,11 +25,25 @@ def main(server: Link, end: socket.socket) -> None:
         config, links = pickle.loads(next(server))
         gc.freeze()  # the imports are over, and a long session must not pile up garbage
         gc.set_threshold(USUAL_GC_THRESHOLD)
-        guest = Guest(next(server), log, Ledger(config.policy))
+        server.send(("ready", None))
+        guest = Guest(
+            channel.recv("guest").decode(),
+            log,
+            Ledger(config.policy),
+            count=lambda event: server.send(("count", event)),
+        )
+        threading.Thread(target=_await_reload, args=(server, guest), daemon=True).start()
         SocialSession(config, links, channel, guest).run(Hello.receive(channel))
         ignore_sigterm()
         log.info("Done.")
     except (Exception, KeyboardInterrupt) as error:
         ignore_sigterm()
+        if isinstance(error, PeerError | InputError) and not channel.wait_until_ended(0):
+            server.send(("count", "refusals"))  # it is we who end the session
         log.warning("Ended early: %s.", describe_failure(error).rstrip("."))
         channel.abort(reason_for_peer(error))
+
+
+def _await_reload(server: Link, guest: Guest) -> None:
+    for _ in server:
+        guest.outdated.set()

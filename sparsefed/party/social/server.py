@@ -5,36 +5,35 @@ other cryptography: each session runs in a new interpreter, which is told the co
 and inherits nothing. A session that crashes takes no other with it, and its keys go when it does.
 """
 
+import gc
 import itertools
 import logging
-import pickle
 import signal
 import threading
 import time
-from contextlib import closing
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from typing import Any
 
-from sparsefed.compute import memory
-from sparsefed.config.load import load_config
 from sparsefed.config.retired import say_retired
 from sparsefed.config.schema import Config
 from sparsefed.errors import PeerError
 from sparsefed.party.messages import Hello
 from sparsefed.party.social.failures import describe_failure, reason_for_peer
-from sparsefed.party.social.preflight import Admission, read_links
+from sparsefed.party.social.preflight import Admission
+from sparsefed.party.social.reloading import Files
 from sparsefed.party.social.session_processes import SessionProcesses
+from sparsefed.party.social.status import Status, serving_status
 from sparsefed.transport.address import Address
 from sparsefed.transport.channel import Channel
 from sparsefed.transport.listener import Arrival, Listener
-from sparsefed.transport.tls import utc_time
+from sparsefed.transport.tls import DAY_SECONDS, TlsStream, utc_time
 
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.1  # how soon a signal is noticed
 MAX_WAITING = 32  # authenticated connections beyond the sessions, which have yet to get a turn
 TURN_SECONDS = 2.0  # how long one waits for a session that may be just ending
-MIN_SESSION_BYTES = 1500 * memory.MB  # with less for each, it is better to run fewer at once
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 class _Stamped(logging.LoggerAdapter[logging.Logger]):
@@ -49,49 +48,66 @@ class _Stamped(logging.LoggerAdapter[logging.Logger]):
 
 
 class Server:
-    def __init__(self, config: Config) -> None:
+    """``read_config`` is called at the start, and for each SIGHUP."""
+
+    def __init__(self, read_config: Callable[[], Config]) -> None:
         self._log = _Stamped()
-        limit = memory.limit_bytes(config.compute)
-        self._most_sessions = min(config.policy.max_sessions, max(limit // MIN_SESSION_BYTES, 1))
-        self._turns = threading.Semaphore(self._most_sessions)
-        self._config = load_config(config, {"compute.memory_limit": limit // self._most_sessions})
-        self._admission = Admission(config)
-        self._connections: dict[threading.Thread, Channel] = {}
+        self._files = Files(read_config)
+        self._turns = threading.Semaphore(self._files.most_sessions)
+        self._admission = Admission(self._files.config)
+        self._status = Status(self._admission, suspended=list)
+        self._connections: dict[threading.Thread, tuple[TlsStream, Channel]] = {}
         self._numbers = itertools.count(1)
-        self._stopping = False
+        self._reloader = threading.Thread()
+        self._stopping = self._reload_wanted = False
+        self._warned_at = time.monotonic()
 
     def run(self) -> None:
         """Serve until SIGTERM or Ctrl-C."""
-        self._listener = Listener(self._config.peer, self._admission.context, self._refused)
-        with closing(self._listener):
-            self._processes = SessionProcesses(self._read_links())
-            previous = {number: signal.signal(number, self._stop) for number in _STOP_SIGNALS}
-            try:
-                self._announce()
-                while not self._stopping:
-                    if arrival := self._listener.next_arrival(POLL_SECONDS):
-                        self._welcome(arrival)
-            finally:
-                self._end_sessions()
-                for number, handler in previous.items():
-                    signal.signal(number, handler)
+        config = self._files.config
+        with ExitStack() as stack:
+
+            def on_signal(number: int, handler: Callable[..., None]) -> None:
+                stack.callback(signal.signal, number, signal.signal(number, handler))
+
+            on_signal(signal.SIGHUP, self._ask_for_reload)
+            self._listener = Listener(config.peer, self._admission.context, self._refused)
+            stack.enter_context(closing(self._listener))
+            self._start_processes()
+            on_signal(signal.SIGTERM, self._stop)
+            on_signal(signal.SIGINT, self._stop)
+            stack.callback(self._end_sessions)
+            if address := config.policy.status_address:
+                page = stack.enter_context(serving_status(address, self._status))
+                self._log.info("Answering /health and /metrics on %s.", page)
+            self._announce()
+            gc.freeze()  # so that looking for garbage after each session costs little
+            while not self._stopping:
+                arrival = self._listener.next_arrival(POLL_SECONDS)
+                self._keep_house()
+                if arrival:
+                    self._welcome(arrival)
         self._log.info("Stopped.")
 
-    def _read_links(self) -> bytes:
-        links, warnings = read_links(self._config)
-        for warning in warnings + self._admission.warnings():
+    def _start_processes(self) -> None:
+        briefing, self._first_warnings = self._files.first_briefing()
+        self._processes = SessionProcesses(briefing, self._status.count)
+
+    def _warn(self, warnings: list[str]) -> None:
+        self._warned_at = time.monotonic()
+        for warning in warnings:
             self._log.warning("%s", warning)
-        return pickle.dumps((self._config, links))
 
     def _announce(self) -> None:
-        say_retired(self._config, "policy")
+        self._warn(self._first_warnings + self._admission.warnings())
+        say_retired(self._files.config, "policy")
         budget = self._admission.ledger.epsilon_budget
         self._log.info(
             "Listening on %s, for up to %d sessions at once. Exact releases are %s. Private ones "
             "have %s for each rating party, recorded in %s.",
             self._listener.address,
-            self._most_sessions,
-            "allowed" if self._config.policy.allow_exact else "refused",
+            self._files.most_sessions,
+            "allowed" if self._files.config.policy.allow_exact else "refused",
             "no limit on epsilon" if budget is None else f"a budget of epsilon {budget:g}",
             self._admission.ledger.path,
         )
@@ -99,12 +115,55 @@ class Server:
     def _stop(self, *_: object) -> None:
         self._stopping = True
 
+    def _ask_for_reload(self, *_: object) -> None:
+        self._reload_wanted = True
+
+    def _keep_house(self) -> None:
+        """Begin a reload that is due, free ended connections, and repeat warnings once a day."""
+        if self._reload_wanted and not self._reloader.is_alive():
+            self._reload_wanted = False
+            self._reloader = threading.Thread(target=self._reload, daemon=True)
+            try:
+                self._reloader.start()
+            except RuntimeError:  # no thread is to be had just now
+                self._reload_wanted = True
+        self._forget_ended()
+        if time.monotonic() - self._warned_at > DAY_SECONDS:
+            self._warn(self._admission.expiry.warnings())
+
+    def _forget_ended(self) -> None:
+        running = {thread: ends for thread, ends in self._connections.items() if thread.is_alive()}
+        if len(running) < len(self._connections):
+            self._connections = running
+            gc.collect()  # their buffers are large, and may lie in cycles
+
+    def _reload(self) -> None:
+        """Take up the files as they are now, all or nothing. Peers are served meanwhile."""
+        try:
+            admission, briefing, warnings = self._files.read_again()
+            self._processes.replace(briefing)
+        except Exception as error:
+            self._status.reload_failed = True
+            cause = describe_failure(error).rstrip(".")
+            self._log.error("Not reloaded, so all stays as it was: %s.", cause)
+            return
+        self._admission = self._status.admission = admission
+        self._listener.context, self._status.reload_failed = admission.context, False
+        for stream, channel in list(self._connections.values()):
+            try:
+                admission.check(stream)
+            except PeerError as error:
+                self._log.warning("Ending a session of %s: %s.", stream.peer_identity(), error)
+                channel.abort(str(error))
+        self._warn(warnings)
+        self._log.info("Reloaded.")
+
     def _refused(self, origin: Address, why: str) -> None:
+        self._status.count("refusals")
         self._log.warning("Refused %s: %s.", origin, why)
 
     def _welcome(self, arrival: Arrival) -> None:
-        self._connections = {t: channel for t, channel in self._connections.items() if t.is_alive()}
-        if len(self._connections) >= self._most_sessions + MAX_WAITING:
+        if len(self._connections) >= self._files.most_sessions + MAX_WAITING:
             self._refused(arrival.origin, "too many connections are waiting")
             arrival.stream.socket.close()
             return
@@ -112,12 +171,11 @@ class Server:
             channel = Channel(arrival.stream, "the rating party")
             arguments = (arrival, channel, f"Session {next(self._numbers)}")
             thread = threading.Thread(target=self._attend, args=arguments, daemon=True)
+            self._connections[thread] = arrival.stream, channel  # before a reload can miss it
             thread.start()
         except RuntimeError:
             self._refused(arrival.origin, "no thread could be started")
             arrival.stream.socket.shutdown()
-        else:
-            self._connections[thread] = channel
 
     def _attend(self, arrival: Arrival, channel: Channel, name: str) -> None:
         """The whole life of one authenticated connection, in a thread of its own."""
@@ -125,21 +183,23 @@ class Server:
         try:
             identity = arrival.stream.peer_identity()
             guest_log.who = f"{name}, {identity} at {arrival.origin}: "
-            self._admission.peers.check(identity, arrival.stream.peer_chain())
+            self._admission.check(arrival.stream)
             if warning := arrival.stream.peer_expiry_warning("rating party"):
                 guest_log.warning("%s", warning)
             hello = self._admit(channel)
+            self._status.count("sessions")
             try:
                 self._processes.serve(channel, hello, identity, guest_log)
             finally:
                 self._turns.release()
         except Exception as error:
+            self._status.count("refusals")
             guest_log.warning("Ended early: %s.", describe_failure(error).rstrip("."))
             channel.abort(reason_for_peer(error))
 
     def _admit(self, channel: Channel) -> Hello:
         """Read the hello, then take one of the sessions' turns. So a silent peer holds none."""
-        channel.next_kind(within=self._config.peer.timeout)
+        channel.next_kind(within=self._files.config.peer.timeout)
         hello = Hello.receive(channel)
         if not self._turns.acquire(timeout=TURN_SECONDS):
             raise PeerError(
@@ -149,7 +209,8 @@ class Server:
 
     def _end_sessions(self) -> None:
         self._processes.close()
-        for thread, channel in self._connections.items():
+        self._forget_ended()
+        for thread, (_, channel) in self._connections.items():
             thread.join(POLL_SECONDS)  # for a session's last words
             channel.abort(reason_for_peer(KeyboardInterrupt()))
             thread.join(TURN_SECONDS)

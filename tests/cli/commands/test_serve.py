@@ -43,6 +43,7 @@ def test_certs_refuses_a_host_with_a_port(tmp_path):
         ("peer.cert=null", "sparsefed certs"),
         ("peer.cert=old.pem peer.key=old.key", "certificate expired on"),
         ("peer.address=localhost", "not host:port"),
+        ("policy.status_address=9100", "policy.status_address is"),
         ("data.links=absent.csv", "absent.csv"),
         ("policy.ledger=links.csv", "corrupt"),
         ("policy.max_members=5", "data.members"),

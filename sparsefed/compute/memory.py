@@ -3,6 +3,8 @@
 A sandbox may hide any figure of use. A coarser one, or 0, then stands in, and nothing is raised.
 """
 
+import ctypes
+import gc
 import math
 import os
 import re
@@ -30,6 +32,7 @@ MIN_BUFFER_BYTES = 32 * MB
 EXCESS_STEP_BYTES = 250 * MB
 SAMPLE_SECONDS = 0.05
 PROCESSES = Path("/proc")
+M_ARENA_MAX = -8  # from glibc's malloc.h
 
 stored: dict[str, int] = {}  # the bytes of each store that lives in memory
 worker_ids: set[int] = set()
@@ -97,6 +100,19 @@ def _status_bytes(process_id: int) -> dict[bytes, int]:
         status = (PROCESSES / str(process_id) / "status").read_bytes()
         return {name: int(size) * 1024 for name, size in re.findall(rb"(\w+):\s*(\d+) kB", status)}
     return {}
+
+
+def use_one_heap() -> None:
+    """Have new threads share glibc's main heap. Their own would keep what ``give_back`` frees."""
+    with suppress(AttributeError, OSError):  # another C library
+        ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
+
+
+def give_back() -> None:
+    """Free this process's garbage, and return to the system what glibc would keep of it."""
+    gc.collect()
+    with suppress(AttributeError, OSError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def sample() -> None:

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
+from sparsefed.compute import memory
 from sparsefed.config.retired import say_retired
 from sparsefed.config.schema import Config
 from sparsefed.errors import PeerError
@@ -64,6 +65,7 @@ class Server:
 
     def run(self) -> None:
         """Serve until SIGTERM or Ctrl-C."""
+        memory.use_one_heap()
         config = self._files.config
         with ExitStack() as stack:
 
@@ -82,6 +84,7 @@ class Server:
                 self._log.info("Answering /health and /metrics on %s.", page)
             self._announce()
             gc.freeze()  # so that looking for garbage after each session costs little
+            memory.give_back()
             while not self._stopping:
                 arrival = self._listener.next_arrival(POLL_SECONDS)
                 self._keep_house()
@@ -135,7 +138,7 @@ class Server:
         running = {thread: ends for thread, ends in self._connections.items() if thread.is_alive()}
         if len(running) < len(self._connections):
             self._connections = running
-            gc.collect()  # their buffers are large, and may lie in cycles
+            memory.give_back()
 
     def _reload(self) -> None:
         """Take up the files as they are now, all or nothing. Peers are served meanwhile."""
@@ -155,6 +158,7 @@ class Server:
             except PeerError as error:
                 self._log.warning("Ending a session of %s: %s.", stream.peer_identity(), error)
                 channel.abort(str(error))
+        memory.give_back()  # the former links
         self._warn(warnings)
         self._log.info("Reloaded.")
 

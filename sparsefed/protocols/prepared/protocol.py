@@ -28,7 +28,7 @@ from sparsefed.protocols.prepared.batch import MaskBatch, RatingMasks, SocialMas
 from sparsefed.protocols.prepared.plan import Plan, batches_held
 from sparsefed.protocols.steps import bfv_steps as steps
 from sparsefed.protocols.terms import Terms
-from sparsefed.spans import ceil_div, spans
+from sparsefed.spans import spans
 
 B = TypeVar("B", bound=MaskBatch)
 
@@ -100,19 +100,16 @@ class PreparedSocial(SocialHalf):
         self._supply = _Supply(self.terms, start)
         self.resources.callback(self._supply.close)
         # The rating party waits for each epoch's product, so all cores work on it.
-        users, threads = self.terms.users, min(pool.workers, memory.cores())
-        self._threads = self.resources.enter_context(ThreadPoolExecutor(threads))
-        self._bands = [
-            self.matrix[s.start : s.stop] for s in spans(users, ceil_div(users, threads))
-        ]
+        self._cores = min(pool.workers, memory.cores(), self.terms.factors)
+        self._threads = self.resources.enter_context(ThreadPoolExecutor(self._cores))
 
     def _multiply(self) -> np.ndarray:
         _, q = self._supply.ready().next_epoch()
         masked = receive_values(self.channel, "masked-x", self.terms.shape, self.modulus)
         self._supply.work_ahead()
-        multiply = partial(plain.wrapping_product, values=masked, modulus=self.modulus)
-        product = np.concatenate(list(self._threads.map(multiply, self._bands)))
-        return ring.subtract(product, q, self.modulus)
+        multiply = partial(plain.wrapping_product, self.matrix, modulus=self.modulus)
+        parts = self._threads.map(multiply, np.array_split(masked, self._cores, axis=1))
+        return ring.subtract(np.hstack(list(parts)), q, self.modulus)
 
 
 @operation("sum kernel", PROBE_WORDS)

@@ -1,6 +1,7 @@
 """What Π_sen computes between its messages, as tasks for either party's workers."""
 
 import itertools
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,9 @@ from sparsefed.compute.store import Shared
 from sparsefed.crypto.paillier.scheme import Encryptor, PublicKey, Rerandomiser, SecretKey
 from sparsefed.protocols.sen.layouts import Layout
 from sparsefed.spans import chunks
+
+# Parsing a record costs a third as much as using it, so each worker keeps this much of them parsed.
+PARSED_BYTES = 16 << 20
 
 
 def encrypt(encryptor: Encryptor, layout: Layout, x: np.ndarray) -> bytes:
@@ -31,10 +35,13 @@ def combine(
     places: dict[int, int],
 ) -> np.ndarray:
     """The encrypted sums for some rows of the matrix. They are not yet safe to send."""
-    sums = []
+    if "load" not in records.cache:
+        remembering = lru_cache(PARSED_BYTES // layout.record_bytes)
+        records.cache["load"] = remembering(lambda place: key.load(records.row(place).data))
+    sums, load = [], records.cache["load"]
     for start, stop in itertools.pairwise(rows.indptr.tolist()):
         weights = layout.weights(rows.indices[start:stop].tolist(), rows.data[start:stop].tolist())
-        terms = [(key.load(records.row(places[r]).data), weight) for r, weight in weights.items()]
+        terms = [(load(places[record]), weight) for record, weight in weights.items()]
         for part in range(layout.width):
             sums.append(key.combine([(record[part], weight) for record, weight in terms]))
     return np.frombuffer(key.dump(sums), np.uint8)

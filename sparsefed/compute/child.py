@@ -30,6 +30,12 @@ T = TypeVar("T")
 GRACE_SECONDS = 3.0  # for a child to unwind, which a long call into a library can hold up
 PARENT_CHECK_SECONDS = 0.2
 SOCKET_BUFFER_BYTES = 4 << 20
+_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    # Tasks and messages allocate the same few megabytes over and over. Let glibc keep them.
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
+}
 # Its default action kills, however busy the child is, but unlike SIGKILL it can be ignored.
 _DISMISSAL = signal.SIGUSR1
 
@@ -98,7 +104,6 @@ class Child:
         self.link, self._stopped = Link(ours, plain), False
         descriptors = [each.fileno() for each in (theirs, *sockets)]
         start = f"from {__name__} import _run; _run({main!r}, {os.getpid()}, {descriptors})"
-        usual = {"PYTHONPATH": import_path(), "OPENBLAS_NUM_THREADS": "1"}
         try:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-c", start],
@@ -107,7 +112,7 @@ class Child:
                 stdout=output or subprocess.DEVNULL,
                 stderr=output,
                 start_new_session=True,
-                env={**os.environ, **usual, **environment},
+                env={**os.environ, **_ENVIRONMENT, "PYTHONPATH": import_path(), **environment},
             )
         finally:
             for each in (theirs, *sockets):

@@ -16,13 +16,6 @@ from sparsefed.compute.store import Store, detach
 
 T = TypeVar("T")
 
-_WORKER_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    # Tasks allocate the same few megabytes over and over. Let glibc keep them.
-    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
-}
-
 
 class _WorkerStore(Store):
     def __init__(self, pool: "ProcessPool", shape: tuple[int, ...], dtype: Any, on_disk: bool):
@@ -45,7 +38,7 @@ class ProcessPool(Pool):
 
     def _start(self) -> None:
         while len(self._started) < self.workers:
-            worker = Worker(environment=_WORKER_ENVIRONMENT)
+            worker = Worker(environment={"OMP_NUM_THREADS": "1"})
             self._started.append(worker)
             self._idle.put(worker)
             memory.worker_ids.add(worker.process.pid)

@@ -48,7 +48,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-RATE, FACTORS = "train.learning_rate", "model.factors"
+ALPHA, RATE, FACTORS = "model.alpha", "train.learning_rate", "model.factors"
 History = list[dict[str, float]]
 Enough = Callable[[History], bool]
 
@@ -148,11 +148,16 @@ class Trials:
         release = self._reused if is_private(config) else None
         return resolve(legacy.settings_for(release, config, dataset), dataset)
 
+    def trains_on_links(self, config: Config) -> bool:
+        """Whether the links shape the vectors. Otherwise they come in after training, if at all."""
+        if config.model.kind == "mf" or (is_private(config) and not legacy.pulls(self._reused)):
+            return False
+        return self.resolved(config).model.alpha > 0
+
     def searched_keys(self, config: Config) -> list[str]:
         """The numbers that matter to this kind of model, most important first."""
-        model = config.model
-        pulled = model.kind == "sorec" and (not is_private(config) or legacy.pulls(self._reused))
-        keys = ["model.alpha"] if pulled else []
+        model = self.resolved(config).model
+        keys = [ALPHA] if self.trains_on_links(config) else []
         keys.append("model.beta")
         keys += ["model.unobserved_weight"] if model.feedback == "implicit" else []
         keys += [RATE, FACTORS]

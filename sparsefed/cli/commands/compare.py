@@ -18,12 +18,20 @@ def compare(
         Path | None,
         typer.Option(metavar="DIR", help="Where the report goes.  [default: a new one in runs/]"),
     ] = None,
+    welcomed: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="RUN",
+            help="Train and spend nothing. Score the lists that this private run gave its welcomed "
+            "users against what they like in the config's ratings.",
+        ),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Find out whether the graph helps.
 
-    Scores the social model beside the same on a shuffled graph, plain and biased MF, popularity,
-    the mean and biases alone. Each model gets the same search for settings. Add 'compare.folds=5'
+    Scores the social model beside the same on a shuffled graph, and beside models with no graph,
+    such as plain MF and EASE. Each model gets the same search for settings. Add 'compare.folds=5'
     to cross-validate, or 'compare.epsilons=[1,2,4,8]' for a plot of quality against privacy.
     A private release from a remote social party spends privacy.epsilon, once.
     """
@@ -38,10 +46,10 @@ def compare(
     with sending_apart(settings.tracking):
         from sparsefed.jobs.compare.run import compare as run
 
-        comparison = run(settings, out)
+        comparison = run(settings, out, welcomed=welcomed)
     print(to_json(comparison.as_dict()) if as_json else f"{comparison}\n", end="", flush=True)
     if as_json and comparison.epsilon_charged:  # else the table's notes have said it
         log.info("This spent ε = %g of the privacy budget.", comparison.epsilon_charged)
-    log.info("The plot, and each model's settings, are in %s.", comparison.folder)
+    log.info("The report and its plot are in %s.", comparison.folder)
     if comparison.mlflow_run_id:
         log.info("To see the runs in MLflow: %s", ui_command(settings))

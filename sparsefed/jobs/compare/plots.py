@@ -2,31 +2,36 @@
 
 from pathlib import Path
 
-from sparsefed.jobs.compare.report import LABELS, MEAN, SOCIAL, Comparison
+from sparsefed.jobs.compare.report import LABELS, MEAN, SHUFFLED, Comparison
 from sparsefed.jobs.plots import new_figure, save
 
 ACCENT, MUTED = "tab:blue", "tab:gray"
 
 
 def plot_models(comparison: Comparison, path: Path) -> Path:
-    """Each model's mean, with a small mark for each seed, in one panel for each main metric."""
-    metrics = [metric for metric in comparison.columns if "rmse" in metric or "ndcg" in metric]
+    """Each model's mean, with a small mark for each seed, in a panel for each RMSE and NDCG."""
+    grid = [[m for m in comparison.columns if measure in m] for measure in ("rmse", "ndcg")]
+    grid = [metrics for metrics in grid if metrics]
     # The mean rating lies so far out that it would squeeze the models into one spot.
-    rows = [row for row in comparison.rows if row.epsilon is None and row.name != MEAN]
-    size = (1.5 + 3.5 * len(metrics), 3.2)
-    figure, axes = new_figure(1, len(metrics), size, squeeze=False, sharey=True)
-    for panel, metric in zip(axes[0], metrics, strict=True):
-        for place, row in enumerate(rows):
-            if len(values := row.values(metric)):
-                colour = ACCENT if row.name == SOCIAL else MUTED
-                panel.plot(values, [place] * len(values), "|", color=colour, markersize=12)
-                panel.plot(row.mean(metric), place, "o", color=colour)
-        better = "lower" if "rmse" in metric else "higher"
-        panel.set_xlabel(f"{LABELS[metric]} ({better} is better)")
-        panel.locator_params(axis="x", nbins=4)
+    rows = [row for row in comparison.rows if row.name != MEAN]
+    if max(map(len, grid)) == 1:
+        grid = [[metric for (metric,) in grid]]
+    size = (2.5 + 3.5 * len(grid[0]), 0.6 + len(grid) * (0.9 + 0.3 * len(rows)))
+    figure, axes = new_figure(len(grid), max(map(len, grid)), size, squeeze=False, sharey=True)
+    for panels, metrics in zip(axes, grid, strict=True):
+        for panel, metric in zip(panels, metrics, strict=False):
+            for place, row in enumerate(rows):
+                if len(values := row.values(metric)):
+                    colour = ACCENT if row.uses_links and row.name != SHUFFLED else MUTED
+                    panel.plot(values, [place] * len(values), "|", color=colour, markersize=12)
+                    panel.plot(row.mean(metric), place, "o", color=colour)
+            better = "lower" if "rmse" in metric else "higher"
+            panel.set_xlabel(f"{LABELS[metric]} ({better} is better)")
+            panel.locator_params(axis="x", nbins=4)
     axes[0, 0].set_yticks(range(len(rows)), [row.name for row in rows])
     axes[0, 0].set_ylim(len(rows) - 0.5, -0.5)
-    figure.suptitle(f"Test part: the mean, and a mark for each {comparison.unit}")
+    marks = f"\nA dot is the mean, and a mark one {comparison.unit}." * (len(comparison.seeds) > 1)
+    figure.suptitle(f"{comparison.answer}.{marks}")
     return save(figure, path)
 
 

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +12,22 @@ from sparsefed.model.metrics import Terms
 
 SOCIAL, SHUFFLED = "social model", "shuffled graph"
 PLAIN_MF, BIASED_MF, POPULARITY = "plain MF", "biased MF", "popularity"
-MEAN, BIASES = "mean rating", "biases alone"
+MEAN, BIASES, EASE = "mean rating", "biases alone", "EASE"
 
-LABELS = {
+# The metrics of the first table, and of the one that has users with and without a history apart.
+OVERALL = {
     "test_rmse": "RMSE",
     "test_mae": "MAE",
-    "test_new_rmse": "new-user RMSE",
     "test_ndcg_at_10": "NDCG@10",
     "test_recall_at_10": "recall@10",
-    "test_new_ndcg_at_10": "new-user NDCG@10",
-    "test_new_recall_at_10": "new-user recall@10",
 }
+APART = {
+    "test_history_rmse": "RMSE with a history",
+    "test_new_rmse": "new-user RMSE",
+    "test_history_ndcg_at_10": "NDCG@10 with a history",
+    "test_new_ndcg_at_10": "new-user NDCG@10",
+}
+LABELS = OVERALL | APART | {"test_new_recall_at_10": "new-user recall@10"}
 # Two trainings differ a little by luck alone, and on a large set the interval shows even that. So
 # a gain counts only from this share of the control's score.
 LEAST_GAIN = 0.002
@@ -88,6 +92,7 @@ class Comparison:
     """The control that differs from the social model in the graph alone."""
     epsilon_charged: float = 0.0
     epsilon_left: float | None = None
+    _gains: dict[tuple[str, ...], Gain] = field(default_factory=dict)
 
     @property
     def unit(self) -> str:
@@ -98,16 +103,32 @@ class Comparison:
         return {row.name: row for row in self.rows}[name]
 
     def __repr__(self) -> str:
-        return "\n".join([self.table(), "", *self.notes, "", self.verdict])
+        return "\n\n".join([self.table(), "\n".join(self.notes), self.verdict])
 
     def table(self) -> str:
-        lines = [["model", *(LABELS[metric] for metric in self.columns), "optimiser", "run"]]
-        for row in self.rows:
-            chosen = sorted({settings["train.optimizer"] for settings in row.settings})
-            cells = [_cell(row, metric) for metric in self.columns]
-            lines.append([row.name, *cells, ", ".join(chosen) or "-", self.how_run(row)])
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+        """Each model's scores. Users with and without a history follow, with the gain for each."""
+        first = [metric for metric in self.columns if metric in OVERALL] or self.columns
+        lines = self._lines(first)
+        optimisers = [{s.get("train.optimizer", "-") for s in row.settings} for row in self.rows]
+        lines[0] += ["optimiser", "run"]
+        for line, row, used in zip(lines[1:], self.rows, optimisers, strict=True):
+            line += [", ".join(sorted(used)) or "-", self.how_run(row)]
+        if not (apart := [metric for metric in self.columns if metric not in first]):
+            return _aligned(lines)
+        gains = [
+            [f"Gain in {LABELS[m]}:", str(self.gain_in(m))] for m in self._judged if m in apart
+        ]
+        return "\n\n".join(map(_aligned, filter(None, [lines, self._lines(apart), gains])))
+
+    def _lines(self, metrics: list[str]) -> list[list[str]]:
+        cells = [[row.name, *(_cell(row, metric) for metric in metrics)] for row in self.rows]
+        return [["model", *(LABELS[metric] for metric in metrics)], *cells]
+
+    @property
+    def _judged(self) -> list[str]:
+        """The headline's measure, for each group of users that the table shows."""
+        measure = "rmse" if self.headline.endswith("rmse") else "ndcg_at_10"
+        return [metric for metric in self.columns if metric.endswith(measure)]
 
     def how_run(self, row: ModelResults) -> str:
         if not row.uses_links:
@@ -120,7 +141,7 @@ class Comparison:
         some = f", {count} of {len(row.secure)} {self.unit}s" if count < len(row.secure) else ""
         return f"securely ({self.protocol}){some}"
 
-    @cached_property
+    @property
     def gain(self) -> Gain:
         """The social model's gain in the headline metric over the best control."""
         return self.gain_in(self.headline)
@@ -128,34 +149,37 @@ class Comparison:
     def gain_in(self, metric: str, *controls: str) -> Gain:
         """The social model's gain in an RMSE or an NDCG over the best of these controls, or all."""
         names = controls or [SHUFFLED, *(row.name for row in self._without_links(metric))]
-        own, *rivals = (self[name].by_user[metric] for name in (SOCIAL, *names))
-        return gain_over(own, rivals)
+        if (key := (metric, *names)) not in self._gains:
+            own, *rivals = (self[name].by_user[metric] for name in (SOCIAL, *names))
+            self._gains[key] = gain_over(own, rivals)
+        return self._gains[key]
 
     def _without_links(self, metric: str) -> list[ModelResults]:
         return [row for row in self.rows if not row.uses_links and metric in row.by_user]
 
     @property
+    def answer(self) -> str:
+        """Whether the graph helped, in a few words."""
+        if self.gain.users < FEWEST_USERS:
+            return "Too few users were scored to judge the graph"
+        if self.gain.low > 0:
+            counts = self.gain.value >= LEAST_GAIN
+            return "The graph helped" if counts else "The graph's gain is too small to count"
+        signal = self.gain_in(self.headline, SHUFFLED, self.twin)
+        if signal.low > 0 and signal.value >= LEAST_GAIN:
+            return "The graph carries a signal, but did not measurably help"
+        return "The graph did not measurably help"
+
+    @property
     def verdict(self) -> str:
-        """Whether the graph helped, and the figures that say so."""
-        metric, gain = self.headline, self.gain
-        sign = 1 if metric.endswith("rmse") else -1
+        """The answer, and the figures behind it."""
+        metric, sign = self.headline, 1 if self.headline.endswith("rmse") else -1
         alone = min(self._without_links(metric), key=lambda row: sign * row.mean(metric))
-        if gain.users < FEWEST_USERS:
-            answer = "Too few users were scored to judge the graph"
-        elif gain.low > 0:
-            counts = gain.value >= LEAST_GAIN
-            answer = "The graph helped" if counts else "The graph's gain is too small to count"
-        elif (
-            over := self.gain_in(metric, SHUFFLED, self.twin)
-        ).low > 0 and over.value >= LEAST_GAIN:
-            answer = "The graph carries a signal, but did not measurably help"
-        else:
-            answer = "The graph did not measurably help"
         return (
-            f"{answer}: {LABELS[metric]} is {self[SOCIAL].mean(metric):.4f} with it, "
+            f"{self.answer}: {LABELS[metric]} is {self[SOCIAL].mean(metric):.4f} with it, "
             f"{self[SHUFFLED].mean(metric):.4f} with a shuffled graph and "
             f"{alone.mean(metric):.4f} for {alone.name}, the best model with no graph. "
-            f"The gain over the best control is {gain}."
+            f"The gain over the best control is {self.gain}."
         )
 
     def as_dict(self) -> dict[str, Any]:
@@ -168,6 +192,13 @@ class Comparison:
             "verdict": self.verdict,
             "metric": self.headline,
             "gain": asdict(self.gain),
+            "gains": {
+                metric: {
+                    "best_control": asdict(self.gain_in(metric)),
+                    "shuffled_graph": asdict(self.gain_in(metric, SHUFFLED)),
+                }
+                for metric in self._judged
+            },
             "privacy": {"epsilon_charged": self.epsilon_charged, "epsilon_left": self.epsilon_left},
             "seeds": self.seeds,
             "folds": self.folds,
@@ -197,6 +228,11 @@ def search_notes(rows: list[ModelResults], unit: str, epochs_key: str) -> list[s
 def _edges(row: ModelResults) -> str:
     counts = Counter(edge for edges in row.edges for edge in edges.items())
     return ", ".join(f"{side} {key} ({count})" for (key, side), count in counts.most_common())
+
+
+def _aligned(lines: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def _cell(row: ModelResults, metric: str) -> str:

@@ -5,6 +5,7 @@ import pytest
 
 from sparsefed import ConfigError, compare
 from sparsefed.jobs import trials as trials_module
+from sparsefed.jobs.compare import plots
 from sparsefed.model.release import clear_release
 from sparsefed.tracking.mlflow_store import open_client
 from tests.support.communities import IMPLICIT, PRIVATE, frames, remote_party, settings, write_files
@@ -41,6 +42,9 @@ def test_the_command_trains_securely_and_reports_everywhere(tmp_path):
     client = open_client(uri)
     parent = client.get_run(report["mlflow_run_id"])
     assert parent.data.metrics["total_bytes"] > 100_000
+    assert parent.data.tags["mlflow.note.content"].startswith(report["verdict"])
+    assert report["verdict"].startswith(parent.data.tags["verdict"])
+    assert parent.data.metrics["gain_low"] == report["gain"]["low"]
     children = {
         child.info.run_name: child.data
         for child in client.search_runs([parent.info.experiment_id])
@@ -52,7 +56,11 @@ def test_the_command_trains_securely_and_reports_everywhere(tmp_path):
     assert logged == report["rows"][0]["metrics"][1]["test_rmse"]
 
 
-def test_it_finds_a_useful_graph_and_plots_epsilon(tmp_path):
+def test_it_finds_a_useful_graph_and_plots_epsilon(tmp_path, monkeypatch):
+    drawn, save = [], plots.save
+    monkeypatch.setattr(
+        plots, "save", lambda figure, path: drawn.append(figure) or save(figure, path)
+    )
     found = run(
         tmp_path,
         IMPLICIT,
@@ -60,10 +68,24 @@ def test_it_finds_a_useful_graph_and_plots_epsilon(tmp_path):
         {"compare.trials": 1},
     )
     assert found.verdict.startswith("The graph helped: new-user NDCG@10")
-    assert [row.name for row in found.rows] == [*MODELS, "private, ε = 0.1", "private, ε = 16"]
+    names = [row.name for row in found.rows]
+    assert names == [*MODELS, "EASE", "private, ε = 0.1", "private, ε = 16"]
     noisy, clear = (row.mean("test_new_ndcg_at_10") for row in found.rows[-2:])
     assert clear > 1.3 * noisy
     assert (tmp_path / "epsilon.png").stat().st_size > 0
+    assert [label.get_text() for label in drawn[0].axes[0].get_yticklabels()] == names
+    gains = found.as_dict()["gains"]
+    new, others = (
+        gains[f"test_{group}_ndcg_at_10"]["best_control"] for group in ("new", "history")
+    )
+    assert new == found.as_dict()["gain"] and new["value"] > others["high"]
+    assert f"Gain in NDCG@10 with a history:  {others['value']:+.2%}" in str(found)
+
+
+def test_ease_is_left_out_where_it_would_not_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr("sparsefed.model.ease.LARGEST_SIDE", 79)
+    found = run(tmp_path, IMPLICIT, {"compare.trials": 1, "compare.seeds": 1, "train.epochs": 2})
+    assert [row.name for row in found.rows] == MODELS and "EASE is left out" in str(found)
 
 
 def test_it_says_so_when_the_graph_is_useless(tmp_path):

@@ -20,7 +20,7 @@ def test_one_private_release_tells_random_links_from_the_demos(monkeypatch):
         )
 
     monkeypatch.setattr("sparsefed.protocols.tally.noise.sample", seeded_noise)
-    monkeypatch.setattr("sparsefed.jobs.compare.run.plot_models", lambda found, path: SCRIPT)
+    monkeypatch.setattr("sparsefed.jobs.compare.publish.plot_models", lambda found, path: SCRIPT)
     in_the_clear = runpy.run_path(str(SCRIPT))["in_the_clear"]
     helped = [
         in_the_clear(kind, seed, QUICK).verdict.startswith("The graph helped")

@@ -1,0 +1,166 @@
+"""Trains the social model and its controls on each split, and scores them on the test part."""
+
+import logging
+import math
+from dataclasses import replace
+
+from sparsefed.compute.memory import limit_bytes
+from sparsefed.config.load import load_config
+from sparsefed.config.schema import Config
+from sparsefed.data.split import Dataset
+from sparsefed.jobs.compare import report
+from sparsefed.jobs.compare.report import ModelResults
+from sparsefed.jobs.compare.search import EPOCHS, OPTIMIZER, best_fit, most_epochs
+from sparsefed.jobs.trials import ALPHA, FACTORS, Fit, Trials, setting, without
+from sparsefed.model.baselines import baseline_errors
+from sparsefed.model.ease import ease_bytes, tuned_ease
+from sparsefed.model.metrics import (
+    Terms,
+    best_scored,
+    error_terms,
+    list_terms,
+    most_popular,
+    rating_terms,
+)
+from sparsefed.progress import bar
+from sparsefed.tracking.run import Run, start_run
+
+log = logging.getLogger(__name__)
+
+
+class Contenders:
+    """The rows of a comparison, which ``run`` fills."""
+
+    def __init__(self, trials: Trials, parent: Run) -> None:
+        self._trials, self._parent = trials, parent
+        self._rows: dict[str, ModelResults] = {}
+        self._searched: dict[bool, Fit] = {}  # this seed's best without links, by model.biases
+        self._ease: tuple[Dataset, dict[str, Terms], float] | None = None
+        self.twin = report.PLAIN_MF
+        """The control that differs from the social model in the graph alone."""
+
+    def run(self) -> list[ModelResults]:
+        trials = self._trials
+        self._announce()
+        with bar("Comparing", len(trials.seeds) * len(self._configs(trials.config))) as advance:
+            for number, seed in enumerate(trials.seeds, start=1):
+                log.info("%s %d of %d.", trials.unit.capitalize(), number, len(trials.seeds))
+                self._searched.clear()
+                for name, config in self._configs(
+                    load_config(trials.config, {"seed": seed})
+                ).items():
+                    secure = name == report.SOCIAL and number <= config.compare.secure_seeds
+                    title = f"{name}, {trials.unit} {number if trials.folds else seed}"
+                    with start_run(trials.config, title, self._parent) as run:
+                        fit = self._best(config, name == report.SHUFFLED, secure)
+                        self._record(name, fit, run)
+                    advance(1)
+                self._score_baselines(fit)
+        return sorted(self._rows.values(), key=lambda row: row.epsilon or 0)
+
+    def _configs(self, config: Config) -> dict[str, Config]:
+        """The models to train: the social one, its controls, and a private one for each ε."""
+        social = self._trials.resolved(config).model
+        self.twin = report.BIASED_MF if social.biases else report.PLAIN_MF
+        configs = {report.SOCIAL: config, report.SHUFFLED: config}
+        for name, biases in {report.PLAIN_MF: False, report.BIASED_MF: True}.items():
+            keys = {"model.kind": "mf", "model.biases": biases}
+            if biases == social.biases:
+                configs[name] = load_config(config, keys)
+            else:  # ratings want another penalty once they gain or lose their biases
+                start = without(config, "model.beta") if social.feedback == "explicit" else config
+                configs[name] = load_config(start, keys | {FACTORS: social.factors})
+        for epsilon in sorted(set(config.compare.epsilons)):
+            keys = {"privacy.release": "private", "privacy.epsilon": epsilon}
+            configs[f"private, ε = {epsilon:g}"] = load_config(
+                config, keys | {"protocol.name": "prepared"}
+            )
+        return configs
+
+    def _announce(self) -> None:
+        """Say how the links will be used, before they are."""
+        trials, config = self._trials, self._trials.config
+        if trials.reads_links:
+            log.info("Both files are here, so settings are searched in the clear, in this process.")
+        elif not trials.one_split and trials.trains_on_links(config):
+            log.warning(
+                "The links are remote, so each trial that uses them is a secure training with "
+                "exact releases: up to %d trainings, of up to %d products each. compare.trials=1 "
+                "keeps the config's settings and epochs.",
+                2 * config.compare.trials * len(trials.seeds),
+                math.ceil(most_epochs(config) / config.train.refresh),
+            )
+        elif not trials.one_split:
+            log.warning(
+                "The links are remote, so this makes %d secure trainings with exact releases.",
+                2 * len(trials.seeds),
+            )
+
+    def _best(self, config: Config, shuffled: bool, secure: bool) -> Fit:
+        """The model with the settings that validate best.
+
+        Where the links come in only after training, the model takes the settings of its twin.
+        """
+        trials, budget = self._trials, config.compare.trials
+        if secure and config.privacy.release == "private":
+            trials.release(config, secure=True)  # the search and the shuffled graph then reuse it
+        if trials.trains_on_links(config):
+            best = best_fit(trials, config, shuffled, budget)
+            if not (secure and trials.local and config.privacy.release == "exact"):
+                return best
+            chosen = best.config
+        else:
+            model = trials.resolved(config).model
+            if model.biases not in self._searched:
+                alone = load_config(config, {"model.kind": "mf"})
+                self._searched[model.biases] = best_fit(trials, alone, False, budget)
+            best = self._searched[model.biases]
+            if model.kind == "mf":
+                return best
+            own = {"privacy": config.privacy, "protocol": config.protocol}
+            keys = {"model.kind": "sorec", ALPHA: model.alpha}
+            chosen = load_config(best.config.model_copy(update=own), keys)
+        again = trials.fit(chosen, shuffled, secure)
+        return replace(again, edges=best.edges, improving=best.improving)
+
+    def _record(self, name: str, fit: Fit, run: Run) -> None:
+        trials, config, model = self._trials, fit.config, fit.model
+        epsilon = config.privacy.epsilon if name.startswith("private") else None
+        row = self._row(name, uses_links=config.model.kind == "sorec", epsilon=epsilon)
+        dataset = trials.dataset(config.seed)
+        lists = list_terms(best_scored(model.score_rows), dataset, "test")
+        row.add_scores(rating_terms(model, dataset, "test") | lists)
+        keys = [*trials.searched_keys(config), FACTORS, OPTIMIZER, EPOCHS]
+        row.settings.append({key: setting(config, key) for key in keys})
+        row.secure.append(fit.secure)
+        row.edges.append(fit.edges)
+        row.improving.append(fit.improving)
+        trials.describe(run, config)
+        run.tags({"sparsefed.model": name, "sparsefed.secure": fit.secure})
+        if row.uses_links and trials.reads_links and not fit.secure:
+            run.show(protocol="in the clear")
+        for epoch, figures in enumerate(fit.history, start=1):
+            run.metrics(figures, epoch)
+        run.metrics(row.metrics[-1], len(fit.history))
+
+    def _score_baselines(self, fit: Fit) -> None:
+        """Add the rows that have no vectors, on the split of ``fit``."""
+        config, dataset = fit.config, self._trials.dataset(fit.config.seed)
+        popular = most_popular(fit.model.popularity)
+        self._row(report.POPULARITY).add_scores(list_terms(popular, dataset, "test"))
+        if config.model.feedback == "explicit":
+            errors = baseline_errors(dataset, "test")
+            for name, key in {report.MEAN: "mean", report.BIASES: "biases"}.items():
+                self._row(name).add_scores(error_terms(errors[key], dataset, "test"))
+        elif ease_bytes(dataset) <= limit_bytes(config.compute):
+            if self._ease is None or self._ease[0] is not dataset:  # seeds may share one split
+                ease, penalty = tuned_ease(dataset)
+                terms = list_terms(best_scored(ease.score_rows), dataset, "test")
+                self._ease = dataset, terms, penalty
+            self._row(report.EASE).add_scores(self._ease[1])
+            self._row(report.EASE).settings.append({"penalty": self._ease[2]})
+
+    def _row(
+        self, name: str, uses_links: bool = False, epsilon: float | None = None
+    ) -> ModelResults:
+        return self._rows.setdefault(name, ModelResults(name, uses_links, epsilon))

@@ -1,80 +1,158 @@
-"""Trains one Surprise or Cornac model for bench_trainer.py, in an environment that has them.
+"""Our lists beside `implicit`'s ALS, and our RMSE beside Surprise's SVD++, in CPU seconds.
 
-usage: trainer_peers.py NAME SETTINGS_JSON TRAIN.npz OUT.npz
+    pip install --no-deps --target peers implicit scikit-surprise
+    PYTHONPATH=peers python scripts/bench/trainer_peers.py epinions model.feedback=implicit
+    PYTHONPATH=peers python scripts/bench/trainer_peers.py epinions
 
-Only the call that fits is timed, in CPU seconds. The parameters go back as arrays, so that every
-model is scored by the same code.
+All run on one thread and on the same splits, and are scored by the same code. sparsefed uses the
+graph in the clear, and its time includes choosing its settings. The peer's settings are searched on
+the first seed's validation part until no step gains, and that time is shown apart.
 """
 
+import argparse
 import json
 import sys
 import time
-from collections import OrderedDict
+from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from sparsefed import SoRecTrainer, load_config
+from sparsefed.config.schema import Config
+from sparsefed.data.links import load_links
+from sparsefed.data.ratings import load_ratings
+from sparsefed.data.split import Dataset, split_ratings
+from sparsefed.model.fitting.search import Point, walk
+from sparsefed.model.metrics import Part, best_scored, error_terms, list_terms
+from sparsefed.model.ranking import touched
+from sparsefed.party.clear_graph import ClearGraph
+
+Settings = dict[str, float]
+Scorer = Callable[..., np.ndarray]  # users to their scores for all items, or pairs to ratings
+LEAST_GAIN = {"explicit": 1e-4, "implicit": 1e-3}  # of the score's logarithm
 
 
-def surprise_svd(data: Any, settings: dict[str, Any]) -> dict[str, Any]:
+def implicit_als(dataset: Dataset, seed: int, settings: Settings) -> Scorer:
+    from implicit.cpu.als import AlternatingLeastSquares
+
+    touches = touched((len(dataset.users), len(dataset.items)), dataset.train)
+    own = dict(settings)  # the best penalty grows with alpha, so the search moves their ratio
+    own["regularization"] = own.pop("penalty_over_alpha") * own["alpha"]
+    model = AlternatingLeastSquares(**own, num_threads=1, random_state=seed)
+    model.fit(sparse.csr_matrix(touches, dtype=np.float32), show_progress=False)
+    return lambda users: model.user_factors[users] @ model.item_factors.T
+
+
+def surprise_svdpp(dataset: Dataset, seed: int, settings: Settings) -> Scorer:
     import surprise
 
-    rows = zip(*(data[name].tolist() for name in ("user", "item", "value")), strict=True)
-    reader = surprise.Reader(rating_scale=tuple(data["scale"]))
-    train = surprise.Dataset(reader).construct_trainset([(*row, None) for row in rows])
-    model = surprise.SVD(random_state=int(data["seed"]), **settings)
-    start = time.process_time()
-    model.fit(train)
-    seconds = time.process_time() - start
-    users = [train.to_raw_uid(row) for row in train.all_users()]
-    items = [train.to_raw_iid(row) for row in train.all_items()]
-    return {
-        "seconds": seconds,
-        "offset": train.global_mean,
-        "user_vectors": _placed(model.pu, users, data["shape"][0]),
-        "user_biases": _placed(model.bu, users, data["shape"][0]),
-        "item_vectors": _placed(model.qi, items, data["shape"][1]),
-        "item_biases": _placed(model.bi, items, data["shape"][1]),
-    }
-
-
-def cornac_model(name: str, data: Any, settings: dict[str, Any]) -> dict[str, Any]:
-    import cornac
-
-    users, items = (int(size) for size in data["shape"])
-    seed = int(data["seed"])
-    values = data["value"] if name == "MF" else np.ones(len(data["value"]))
-    train = cornac.data.Dataset(
-        users,
-        items,
-        OrderedDict((row, row) for row in range(users)),
-        OrderedDict((row, row) for row in range(items)),
-        (data["user"].astype(int), data["item"].astype(int), values.astype(float)),
-        seed=seed,
+    train = dataset.train
+    rows = zip(train.user.tolist(), train.item.tolist(), train.value.tolist(), strict=True)
+    reader = surprise.Reader(rating_scale=dataset.scale)
+    ratings = surprise.Dataset(reader).construct_trainset([(*row, None) for row in rows])
+    biases = {"reg_bu": settings["reg_bu"], "reg_bi": settings["reg_bu"]}
+    model = surprise.SVDpp(**settings | biases, cache_ratings=True, random_state=seed).fit(ratings)
+    return lambda users, items: np.array(
+        [model.predict(*pair).est for pair in zip(users.tolist(), items.tolist(), strict=True)]
     )
-    model = getattr(cornac.models, name)(seed=seed, **settings)  # a seed also means one thread
-    start = time.process_time()
-    model.fit(train)
-    return {
-        "seconds": time.process_time() - start,
-        "offset": train.global_mean if name == "MF" else 0.0,
-        "user_vectors": model.u_factors,
-        "user_biases": getattr(model, "u_biases", np.zeros(users)),
-        "item_vectors": model.i_factors,
-        "item_biases": model.i_biases,
-    }
 
 
-def _placed(values: np.ndarray, rows: list[int], count: int) -> np.ndarray:
-    table = np.zeros((count, *values.shape[1:]))
-    table[rows] = values
-    return table
+# Each peer's name, its training, and where its search starts. A step doubles or halves a value,
+# but for these.
+FINER_STEPS = {"penalty_over_alpha": 1.3, "n_epochs": 1.5}
+PEERS: dict[str, tuple[str, Callable[[Dataset, int, Settings], Scorer], Settings]] = {
+    "implicit": (
+        "implicit ALS",
+        implicit_als,
+        {"penalty_over_alpha": 5.0, "alpha": 16.0, "factors": 128, "iterations": 8},
+    ),
+    "explicit": (
+        "Surprise SVD++",
+        surprise_svdpp,
+        {"reg_all": 0.1, "reg_bu": 0.1, "n_epochs": 20, "lr_all": 0.007, "n_factors": 10},
+    ),
+}
+
+
+def score(scorer: Scorer, feedback: str, dataset: Dataset, part: Part) -> float:
+    """RMSE, or the NDCG@10 of the users with a history."""
+    if feedback == "explicit":
+        held = getattr(dataset, part)
+        return error_terms(scorer(held.user, held.item) - held.value, dataset, part)["rmse"].mean()
+    terms = list_terms(best_scored(scorer), dataset, part)
+    return terms.get("history_ndcg_at_10", terms["ndcg_at_10"]).mean()
+
+
+def tuned_settings(config: Config, dataset: Dataset) -> Settings:
+    feedback = config.model.feedback
+    name, fit, start = PEERS[feedback]
+    spent = []
+
+    def at(point: Point) -> Settings:
+        steps = zip(start.items(), point, strict=True)
+        return {
+            key: type(value)(round(value * FINER_STEPS.get(key, 2.0) ** step, 5))
+            for (key, value), step in steps
+        }
+
+    def loss(point: Point) -> float:
+        began = time.process_time()
+        found = score(fit(dataset, config.seed, at(point)), feedback, dataset, "validation")
+        spent.append(time.process_time() - began)
+        print(f"{name} {at(point)}: validation {found:.4f}", file=sys.stderr)
+        return np.log(found) * (1 if feedback == "explicit" else -1)
+
+    best = at(walk(loss, [range(-3, 4)] * len(start), LEAST_GAIN[feedback]))
+    print(f"{name}: {json.dumps(best)}, the best of {len(spent)}, found in {sum(spent):.0f} CPU-s")
+    return best
+
+
+def fit_own(config: Config, dataset: Dataset, graph: ClearGraph | None) -> Scorer:
+    model = SoRecTrainer(config, dataset, graph).fit()
+    return model.predict_rows if model.feedback == "explicit" else model.score_rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("config")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--settings", type=json.loads, help="the peer's, from an earlier search")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    config = load_config(arguments.config, arguments.overrides)
+    ratings, feedback = load_ratings(config), config.model.feedback
+    peer, fit_peer, _ = PEERS[feedback]
+    first = split_ratings(ratings, config.split, config.seed)
+    settings = arguments.settings or tuned_settings(config, first)
+    graph, results = ClearGraph(config, ratings.users.ids, load_links(config)), defaultdict(list)
+    for seed in range(config.seed, config.seed + arguments.seeds):
+        for name, kind in {"sparsefed": "sorec", "sparsefed, no graph": "mf", peer: None}.items():
+            # A fresh split each time, so that no training finds its settings already chosen.
+            dataset, began = split_ratings(ratings, config.split, seed), time.process_time()
+            own: dict[str, Any] = {"seed": seed, "model.kind": kind}
+            scorer = (
+                fit_own(load_config(config, own), dataset, graph)
+                if kind
+                else fit_peer(dataset, seed, settings)
+            )
+            seconds = time.process_time() - began
+            results[name].append((score(scorer, feedback, dataset, "test"), seconds))
+    print(
+        f"{'model':<20} {'RMSE' if feedback == 'explicit' else 'NDCG@10':>8} {'CPU-s':>6}  by seed"
+    )
+    for name, rows in results.items():
+        quality, seconds = np.mean(rows, axis=0)
+        print(f"{name:<20} {quality:>8.4f} {seconds:>6.1f} ", *(f"{row[0]:.4f}" for row in rows))
 
 
 if __name__ == "__main__":
-    label, options, source, target = sys.argv[1:]
-    library, kind = label.split()
-    arrays, chosen = np.load(source), json.loads(options)
-    if library == "Surprise":
-        np.savez(target, **surprise_svd(arrays, chosen))
-    else:
-        np.savez(target, **cornac_model(kind, arrays, chosen))
+    main()

@@ -156,11 +156,12 @@ class Trials:
 
     def searched_keys(self, config: Config) -> list[str]:
         """The numbers that matter to this kind of model, most important first."""
-        model = self.resolved(config).model
+        config = self.resolved(config)
+        model = config.model
         keys = [ALPHA] if self.trains_on_links(config) else []
         keys.append("model.beta")
         keys += ["model.unobserved_weight"] if model.feedback == "implicit" else []
-        keys += [RATE, FACTORS]
+        keys += [FACTORS] if config.train.optimizer == "als" else [RATE, FACTORS]
         return keys + (
             ["model.user_bias_penalty", "model.item_bias_penalty"] if model.biases else []
         )

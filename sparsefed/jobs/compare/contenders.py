@@ -27,6 +27,8 @@ from sparsefed.tracking.run import Run, start_run
 
 log = logging.getLogger(__name__)
 
+BIASES = "model.biases"
+
 
 class Contenders:
     """The rows of a comparison, which ``run`` fills."""
@@ -60,16 +62,17 @@ class Contenders:
 
     def _configs(self, config: Config) -> dict[str, Config]:
         """The models to train: the social one, its controls, and a private one for each ε."""
-        social = self._trials.resolved(config).model
-        self.twin = report.BIASED_MF if social.biases else report.PLAIN_MF
+        # All start with the social model's optimiser and width, whether given or chosen.
+        chosen = self._trials.resolved(config)
+        config = load_config(
+            config, {key: setting(chosen, key) for key in (OPTIMIZER, FACTORS, BIASES)}
+        )
+        self.twin = report.BIASED_MF if config.model.biases else report.PLAIN_MF
         configs = {report.SOCIAL: config, report.SHUFFLED: config}
         for name, biases in {report.PLAIN_MF: False, report.BIASED_MF: True}.items():
-            keys = {"model.kind": "mf", "model.biases": biases}
-            if biases == social.biases:
-                configs[name] = load_config(config, keys)
-            else:  # ratings want another penalty once they gain or lose their biases
-                start = without(config, "model.beta") if social.feedback == "explicit" else config
-                configs[name] = load_config(start, keys | {FACTORS: social.factors})
+            same = name == self.twin or config.model.feedback == "implicit"
+            start = config if same else without(config, "model.beta")  # biases want another penalty
+            configs[name] = load_config(start, {"model.kind": "mf", BIASES: biases})
         for epsilon in sorted(set(config.compare.epsilons)):
             keys = {"privacy.release": "private", "privacy.epsilon": epsilon}
             configs[f"private, ε = {epsilon:g}"] = load_config(

@@ -1,4 +1,4 @@
-"""Finds each compared model's best settings on the validation part, under both optimisers."""
+"""Finds each compared model's best settings on the validation part."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -23,11 +23,13 @@ from sparsefed.jobs.trials import (
 from sparsefed.model.fitting.search import Point, Walk
 
 OPTIMIZER, EPOCHS = "train.optimizer", "train.epochs"
-OPTIMIZERS = ("adam", "gd")
+RIVALS = {"adam": "gd", "gd": "adam"}
 # The keys that each optimiser chooses afresh, since what suits one can ruin the other.
 OPTIMIZERS_OWN = ("model.alpha", "model.beta", RATE)
 # A step multiplies or divides one setting, in one pass over the settings for each of these.
 STEPS = (4.0, 2.0, 1.4)
+# ALS starts near its best, and its trials are wide and slow. It keeps the width, and has one pass.
+ALS_STEPS = (1.6,)
 # A smaller relative gain is a plateau, and following it would waste trials or epochs.
 LEAST_GAIN = 2e-4
 RECENT = 0.2  # the share of its epochs over which a trial must have gained that much to go on
@@ -44,11 +46,11 @@ def most_epochs(config: Config) -> int:
 def best_fit(trials: Trials, start: Config, shuffled: bool, budget: int) -> Fit:
     """Train at most ``budget`` models, and return the best on validation.
 
-    Each optimiser gets a third of them, and the one in the lead the rest. The first has the
-    settings of ``start``, so the result is never worse than that on validation.
+    Adam and gradient descent get a third of them each, and the one in the lead the rest. ALS runs
+    alone. The first has the settings of ``start``, so the result validates no worse than that.
     """
     walks: list[_Search] = []
-    for config in islice(_starts(start), budget):
+    for config in islice(_starts(start, trials.resolved(start).train.optimizer), budget):
         walks.append(_Search(trials, config, shuffled, lambda: min(walk.least for walk in walks)))
     share = max(budget // 3, 1)
     left = budget - sum(walk.advance(share) for walk in walks)
@@ -57,12 +59,11 @@ def best_fit(trials: Trials, start: Config, shuffled: bool, budget: int) -> Fit:
     return min(walks, key=lambda walk: walk.least).result()
 
 
-def _starts(config: Config) -> Iterator[Config]:
-    yield config
+def _starts(config: Config, optimizer: str) -> list[Config]:
+    if optimizer not in RIVALS:
+        return [config]
     own = [key for key in OPTIMIZERS_OWN if setting(config, key)]  # what is off stays off
-    for optimizer in OPTIMIZERS:
-        if optimizer != config.train.optimizer:
-            yield load_config(without(config, *own), {OPTIMIZER: optimizer})
+    return [config, load_config(without(config, *own), {OPTIMIZER: RIVALS[optimizer]})]
 
 
 class _Search(Walk):
@@ -110,11 +111,15 @@ class _Search(Walk):
 
     def _path(self) -> Iterator[Point]:
         yield self.visit(self.best)
-        slower = self.along(self._keys.index(RATE), partial(self._scaled, RATE, 1 / STEPS[0]))
-        while math.isinf(self.least) and (point := next(slower, None)):
-            yield point
-        for step in STEPS:
+        als = self._start.train.optimizer == "als"
+        if not als:
+            slower = self.along(self._keys.index(RATE), partial(self._scaled, RATE, 1 / STEPS[0]))
+            while math.isinf(self.least) and (point := next(slower, None)):
+                yield point
+        for step in ALS_STEPS if als else STEPS:
             for axis, key in enumerate(self._keys):
+                if als and key == FACTORS:
+                    continue
                 if step == STEPS[0] and key.endswith("bias_penalty"):
                     continue  # their defaults are seldom far out
                 # Too high a rate ends in ruin, and the secure products grow with the factors.

@@ -82,8 +82,9 @@ def _privacy(result: "Result", config: "Config") -> str:
         return f"ratings {ratings}; links NOT hidden (privacy.release=private hides them)"
     if not privacy:
         return "ratings hidden; links private"
-    spent = f"{privacy['epsilon_charged']:g} spent{budget_left(privacy['epsilon_left'])}"
-    return f"ratings hidden; each link private at ε = {privacy['epsilon']:g} ({spent})"
+    epsilon, left = privacy["epsilon"], budget_left(privacy["epsilon_left"])
+    when = "" if privacy["epsilon_charged"] else " by an earlier run and no new charge"
+    return f"ratings hidden; each link private at ε = {epsilon:g} ({epsilon:g} spent{when}{left})"
 
 
 def ui_command(config: "Config") -> str:

@@ -64,6 +64,6 @@ def test_the_tutorial_works_as_typed(tmp_path, monkeypatch):
     )
     assert social < alone
     assert "(4 spent, 4 left" in output("--out runs/monday")
-    assert "(0 spent, 4 left" in output("--out runs/tuesday")
+    assert "(4 spent by an earlier run and no new charge, 4 left" in output("--out runs/tuesday")
     assert len(re.findall(r"^u59[01],", output("recommend"), re.MULTILINE)) == 6
     assert re.search(r"CN=\S+ +4 +4\n", output("ledger"))

@@ -84,10 +84,14 @@ def _wrap(folder: Path, wrapped: Path, run_id: str, model_id: str | None) -> Non
     (wrapped / DATA).mkdir(parents=True)
     for file in folder.glob("[!.]*"):  # not copied: a kill would leave users' ids lying here
         (wrapped / DATA / file.name).symlink_to(file.absolute())
+    # MLflow drops what the signature does not name. It lets any JSON value into a "string" column,
+    # and would read no CSV for a model with columns of lists.
+    options = sparsefed_loader.OPTIONS
+    columns = [ColSpec("string", name, name == "user") for name in ("user", "item", *options)]
+    params = [ParamSpec("n", "long", options["n"]), ParamSpec("keep_seen", "boolean", False)]
+    params += [ParamSpec(name, "string", [], (-1,)) for name in ("items", "history")]
     signature = mlflow.models.ModelSignature(
-        Schema([ColSpec("string", "user"), ColSpec("string", "item", required=False)]),
-        Schema([ColSpec(AnyType())]),
-        ParamSchema([ParamSpec("n", "long", sparsefed_loader.LIST_LENGTH)]),
+        Schema(columns), Schema([ColSpec(AnyType())]), ParamSchema(params)
     )
     model = mlflow.models.Model(run_id=run_id, model_id=model_id, signature=signature)
     loader = _write_code(wrapped / CODE)

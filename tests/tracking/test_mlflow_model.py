@@ -75,3 +75,42 @@ def test_beside_an_older_sparsefed_the_model_uses_its_own_source(trained, uri, m
     model = load_pyfunc(uri, trained.mlflow_run_id, monkeypatch)
     assert len(model.predict(pd.DataFrame({"user": ["u3"]}), {"n": 2})["items"][0]) == 2
     assert sys.modules["sparsefed.model.saved"] is older
+
+
+def test_items_and_history_count_for_their_row_or_as_parameters(trained, uri, monkeypatch):
+    model, own = load_pyfunc(uri, trained.mlflow_run_id, monkeypatch), trained.load_model()
+    few, liked = ["i1", "i2", "i3"], ["i2", "i4", "i6"]
+    knowing = own.with_history("new", liked)
+    asked = [
+        ({"user": "new"}, own.lists("new")),
+        ({"user": "new", "history": liked}, knowing.lists("new")),
+        ({"user": "new", "history": liked, "items": few}, knowing.lists("new", items=few)),
+        ({"user": "u3", "n": 25, "keep_seen": True}, own.lists("u3", 25, keep_seen=True)),
+    ]
+    expected = [dict(zip(("user", "items", "scores"), next(x), strict=True)) for _, x in asked]
+    assert expected[0] != expected[1] and sorted(expected[2]["items"]) == ["i1", "i3"]
+    assert served(model, {"dataframe_records": [row for row, _ in asked]}) == expected
+    for (row, _), answer in zip(asked, expected, strict=True):
+        records = [{"user": row.pop("user")}]
+        assert served(model, {"dataframe_records": records, "params": row}) == [answer]
+    table = pd.DataFrame({"user": ["new"], "history": [json.dumps(liked)], "n": [10]})
+    assert served(model, table.to_csv(index=False), "text/csv") == [expected[1]]
+    pairs = [{"user": "new", "item": "i8", "history": liked}, {"user": "new", "item": "i8"}]
+    predictions = [each.predict("new", "i8")[0] for each in (knowing, own)]
+    assert served(model, {"dataframe_records": pairs}) == predictions
+
+
+@pytest.mark.parametrize(
+    ("row", "named"),
+    [
+        ({"history": "i1,i2"}, "`history` must be a list"),
+        ({"n": 2.5}, "`n` must be a whole number"),
+        ({"keep_seen": "no"}, "`keep_seen` must be true or false"),
+        ({"item": "i1", "items": ["i2"]}, "`items` limits a list"),
+        ({"items": ["nothing"]}, "none of the 1 candidates"),
+    ],
+)
+def test_an_option_that_cannot_apply_is_refused(trained, uri, monkeypatch, row, named):
+    model = load_pyfunc(uri, trained.mlflow_run_id, monkeypatch)
+    with pytest.raises(ValueError, match=named):
+        model.predict(pd.DataFrame([{"user": "u3"} | row], dtype=object))

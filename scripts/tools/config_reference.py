@@ -11,6 +11,7 @@ from pydantic import BaseModel, ByteSize
 from pydantic.fields import FieldInfo
 
 from sparsefed.config.load import shipped_configs
+from sparsefed.config.model import CHOSEN_KEYS
 from sparsefed.config.retired import RETIRED_KEYS
 from sparsefed.config.schema import Config
 
@@ -33,7 +34,8 @@ INTRODUCTION = """\
 
 A config is a YAML file, or the name of a shipped one: {shipped}.
 [configs/](../configs) has those and three commented examples. Every key has a default, and an
-unknown key is an error.
+unknown key is an error. A default of "chosen" comes
+[from your data](models.md#settings-that-you-leave-out).
 
 On the command line, `KEY=VALUE` overrides a key, with the value read as YAML:
 
@@ -66,7 +68,8 @@ def table(title: str, fields: dict[str, FieldInfo]) -> Iterator[str]:
         if not field.description:
             sys.exit(f"{name} has no docstring.")
         meaning = " ".join(field.description.split()).replace("|", "\\|")
-        yield f"| `{name}` | `{default(field)}` | {takes(field)} | {meaning} |"
+        shown = "chosen" if name in CHOSEN_KEYS else f"`{default(field)}`"
+        yield f"| `{name}` | {shown} | {takes(field)} | {meaning} |"
     yield ""
 
 

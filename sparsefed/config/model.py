@@ -9,8 +9,16 @@ from sparsefed.config.section import Section
 MAX_FACTORS = 1024
 MAX_GROUPS = 256
 
-# Left out, these are chosen from the ratings when a training starts.
+# Left out, these are chosen when a training starts. The first ones give the model its form.
+FORM_KEYS = (
+    "train.optimizer",
+    "model.biases",
+    "model.factors",
+    "model.unobserved_weight",
+    "train.refresh",
+)
 CHOSEN_KEYS = (
+    *FORM_KEYS,
     "model.alpha",
     "model.beta",
     "train.learning_rate",
@@ -22,7 +30,7 @@ _WITH_BIASES = {"beta": 15.0}
 _IMPLICIT = {"alpha": 0.05, "beta": 4.0}
 _GRADIENT_DESCENT = {"learning_rate": 3e-4}
 # These are on by default, and off in a run that was stored before they existed.
-LATER_SWITCHES = ("train.past_plateau",)
+LATER_SWITCHES = ("train.past_plateau", "model.blend")
 # A run's config names every key of its day, so these tell it from one that a user wrote.
 _IN_EVERY_RUN = {"kind", "feedback", "factors", "hops", "release_factors", "symmetrize"}
 
@@ -48,21 +56,23 @@ class ModelConfig(Section):
     factors: int = Field(20, ge=1, le=MAX_FACTORS)
     """The length of a user's or an item's vector."""
     alpha: float = Field(5.0, ge=0)
-    """The weight of the social term. Left out, it is chosen from the ratings."""
+    """The weight of the social term."""
     beta: float = Field(0.1, ge=0)
-    """The L2 penalty on the vectors. Left out, it is chosen from the ratings."""
+    """The L2 penalty on the vectors."""
     biases: bool = False
     """Add a global mean and a bias for each user and item."""
     user_bias_penalty: float = Field(10.0, ge=0)
-    """The L2 penalty on users' biases. Left out with `beta`, it is chosen from the ratings."""
+    """The L2 penalty on users' biases."""
     item_bias_penalty: float = Field(3.0, ge=0)
     """The same for items' biases."""
     unobserved_weight: float = Field(0.1, gt=0, le=1)
     """For implicit feedback, how much an untouched item counts beside a touched one."""
     confidence: float = Field(0.0, ge=0, le=1e6)
     """For implicit feedback, a touch weighs 1 + this × ln(1 + its count). 0 ignores counts."""
+    blend: bool = True
+    """After training, add what friends like to each vector, as far as that validates."""
     hops: int = Field(1, ge=1, le=2)
-    """Under an exact release, 2 also serves new users from friends of friends."""
+    """Under an exact release, 2 also draws on friends of friends."""
     groups: int | None = Field(None, ge=2, le=MAX_GROUPS)
     """The taste groups of a private release. `null` chooses from ε and the number of users."""
     release_factors: int | None = Field(None, ge=1, le=MAX_FACTORS)
@@ -83,15 +93,15 @@ class TrainConfig(Section):
     epochs: int = Field(100, ge=1)
     """The most epochs to run."""
     patience: int | None = Field(10, ge=1)
-    """Stop this long after the best validation epoch, unless recovering. `null` never stops."""
+    """Stop this long after the best validation epoch, or once `als` settles. `null` never does."""
     past_plateau: bool = True
     """Keep `patience` from ending a training of ratings while its vectors are still small."""
     learning_rate: float = Field(0.03, gt=0)
-    """The optimiser's step size. Left out, it is chosen from the ratings."""
-    optimizer: Literal["adam", "gd"] = "adam"
-    """`gd` is the paper's gradient descent."""
+    """The step size of `adam` and `gd`."""
+    optimizer: Literal["als", "adam", "gd"] = "adam"
+    """`als` is alternating least squares, and `gd` is the paper's gradient descent."""
     refresh: int = Field(1, ge=1)
-    """Epochs from one secure product to the next. 1 is the paper's work flow."""
+    """Epochs between secure products of the social term. 1 is the paper's work flow."""
 
     @model_validator(mode="after")
     def _dependent_defaults(self) -> Self:

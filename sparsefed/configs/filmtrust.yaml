@@ -5,9 +5,7 @@ data:
   ratings: ratings.txt
   links: trust.txt
   scale: [0.5, 4]
-model:
-  biases: true
 train:
-  refresh: 50  # epochs between secure products
+  refresh: 50  # epochs between secure products, if you turn the social term on
 limits:
   weight_bits: 0  # the links have no weights

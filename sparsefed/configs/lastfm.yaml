@@ -8,9 +8,8 @@ split:
   new_users: 0.2  # held out whole, and served from their friends
 model:
   feedback: implicit
-  factors: 48
   hops: 2
 train:
-  refresh: 50  # epochs between secure products
+  refresh: 50  # epochs between secure products, if you turn the social term on
 limits:
   weight_bits: 0  # the links have no weights

@@ -7,6 +7,6 @@ data:
   min_interactions: 15
   scale: [0.5, 5]
 train:
-  refresh: 25  # epochs between secure products; as for Epinions, not measured on this set
+  refresh: 25  # epochs between secure products, if you turn the social term on
 limits:
   weight_bits: 0  # the links have no weights

@@ -12,6 +12,7 @@ split:  # the paper states none
 model:
   factors: 20
   biases: false
+  blend: false
   symmetrize: false  # the printed formula, on the directed graph
   alpha: 0.03  # this, beta and the rate were chosen on the validation part of seed 0
   beta: 0.1

@@ -13,6 +13,7 @@ split:  # the paper states none
 model:
   factors: 20
   biases: false
+  blend: false
   symmetrize: false  # the printed formula, on the directed graph
 train:
   optimizer: gd

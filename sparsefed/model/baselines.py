@@ -58,6 +58,13 @@ def bias_residuals(dataset: Dataset) -> np.ndarray:
     return _BiasFitter(dataset).biases(*bias_penalties(dataset)).errors(dataset.train)
 
 
+def fitted_biases(dataset: Dataset) -> tuple[float, np.ndarray, np.ndarray]:
+    """The mean rating, and the users' and items' biases, of the model of biases alone."""
+    fitter = _BiasFitter(dataset)
+    biases = fitter.biases(*bias_penalties(dataset))
+    return fitter.mean, biases.users - fitter.mean, biases.items
+
+
 @dataclass(frozen=True)
 class _Biases:
     users: np.ndarray  # with the mean rating

@@ -1,6 +1,6 @@
 """The rating party's trainer."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,8 +15,12 @@ from sparsefed.config.schema import Config
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.model import legacy
-from sparsefed.model.fitting.assembly import assemble
-from sparsefed.model.fitting.descent import Descent
+from sparsefed.model.blend.evidence import can_blend
+from sparsefed.model.blend.lists import SHORT_FRIENDS, blend_lists
+from sparsefed.model.blend.ratings import blend_ratings
+from sparsefed.model.fitting.als import make_descent
+from sparsefed.model.fitting.assembly import assemble, give_rows
+from sparsefed.model.fitting.descent import SocialTerm
 from sparsefed.model.fitting.laplacian import Laplacian
 from sparsefed.model.fitting.objectives import Tables
 from sparsefed.model.fitting.threads import threads_for
@@ -29,6 +33,10 @@ from sparsefed.model.saved import Model
 from sparsefed.model.settings import resolve
 from sparsefed.party.graph import Graph
 from sparsefed.progress import bar
+
+# ALS settles in about ten epochs, so its products are prepared this many at a time.
+ALS_PRODUCTS = 6
+BLEND_CODE_WIDTH = 48  # of the taste codes for new users' lists, where the vectors are wide
 
 
 class SoRecTrainer:
@@ -60,13 +68,15 @@ class SoRecTrainer:
         self.dataset = dataset
         self.release = release
         self.reader: Reader | None = None
+        self.blend_weights: dict[str, float] = {}
+        """After ``finish``: the weight that the blend gave each kind of term. 0 is none."""
         self._given_graph = graph
         self._session: Graph | None = None
         with threads_for(dataset, config):
-            self._descent = Descent(dataset, config)
+            self._descent = make_descent(dataset, config)
         self._has_history = self._descent.objective.has_history.numpy()
         self._laplacian = self._new_laplacian()
-        self._planned = False
+        self._products_planned = 0
         self._pull = legacy.pull_of(release, self._has_history)
         self._exits = ExitStack()
 
@@ -88,7 +98,7 @@ class SoRecTrainer:
     def step(self) -> dict[str, float]:
         """Run one epoch, and return its training and validation figures."""
         with threads_for(self.dataset, self.config):
-            return self._descent.step(self._social_gradient())
+            return self._descent.step(self._social_term())
 
     def fit(self) -> Model:
         """Train to the end and return the model."""
@@ -99,15 +109,13 @@ class SoRecTrainer:
             return self.finish()
 
     def finish(self) -> Model:
-        """The model of the best epoch, in which users with no history follow their friends."""
-        users, items = (table.numpy() for table in self._descent.best)
-        personal = self._has_history
+        """The model of the best epoch, blended. Users with no history follow their friends."""
+        objective, best = self._descent.objective, self._descent.best
         with threads_for(self.dataset, self.config):
-            if self._uses_friends and not personal.all():
-                guesses, served = self._guess_new_users(self._descent.best)
-                users = np.where(personal[:, None], users, guesses.numpy())
-                personal = personal | served
-            model = assemble(self.dataset, self._descent.objective, users, items, personal)
+            model = self._blend(assemble(self.dataset, objective, best))
+            if self._guesses_new_users:
+                guesses, served = self._guess_new_users(best)
+                give_rows(model, objective, guesses.numpy(), served & ~self._has_history)
         if isinstance(self.release, Series):
             model, self.reader = serve(model, self.dataset, self.release)
         return model
@@ -119,11 +127,11 @@ class SoRecTrainer:
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Go on from ``state`` bit for bit. ``train.epochs`` may have grown since."""
         laplacian = self._new_laplacian()
-        if self._social_gradient() == self._exact_gradient and state.get("epoch"):
+        if self._social_term() and not self._pull and state.get("epoch"):
             laplacian.restore(state, len(self.dataset.users))
         with threads_for(self.dataset, self.config):
             self._descent.restore(state)
-        self._laplacian, self._planned = laplacian, False
+        self._laplacian, self._products_planned = laplacian, 0
 
     def close(self) -> None:
         """End the session with the social party, if this trainer opened it."""
@@ -133,7 +141,7 @@ class SoRecTrainer:
         return self
 
     def __exit__(self, *error: Any) -> None:
-        self._session, self._planned = None, False
+        self._session, self._products_planned = None, 0
         self._exits.__exit__(*error)
 
     @property
@@ -150,12 +158,32 @@ class SoRecTrainer:
             self._session = self._exits.enter_context(connect(self.config, self.dataset.users.ids))
         return self._session
 
-    def _social_gradient(self) -> Callable[[Tensor], Tensor] | None:
-        if not self._uses_friends or self.config.model.alpha == 0:
+    def _blend(self, model: Model) -> Model:
+        config, dataset = self.config, self.dataset
+        fits, lists = can_blend(config, dataset), config.model.feedback == "implicit"
+        if fits or (lists and config.model.blend):  # the lists' own term needs no fitting
+            graph = self._graph() if fits and self._uses_friends else None
+            blend = blend_lists if lists else blend_ratings
+            model, self.blend_weights = blend(model, dataset, config, graph)
+            self._products_planned = 0  # a session has one job at a time
+        return model
+
+    @property
+    def _guesses_new_users(self) -> bool:
+        """Whether a regression on friends' tastes serves the users with no history.
+
+        For lists it beats the blend, whose test tells whether friends are of any use.
+        """
+        wanted = not can_blend(self.config, self.dataset) or self.blend_weights.get(SHORT_FRIENDS)
+        return bool(wanted) and self._uses_friends and not self._has_history.all()
+
+    def _social_term(self) -> SocialTerm | None:
+        alpha = self.config.model.alpha
+        if not self._uses_friends or alpha == 0:
             return None
         if pull := self._pull:
-            return lambda vectors: pull.gradient(vectors).mul_(self.config.model.alpha)
-        return self._exact_gradient
+            return SocialTerm(lambda vectors: pull.gradient(vectors).mul_(alpha), lambda: alpha)
+        return SocialTerm(self._exact_gradient, lambda: self._laplacian.degrees * (alpha / 2))
 
     def _exact_gradient(self, vectors: Tensor) -> Tensor:
         limit = self.config.limits.max_value
@@ -167,16 +195,20 @@ class SoRecTrainer:
         train, weight, laplacian = self.config.train, self.config.model.alpha / 2, self._laplacian
         if self.epoch % train.refresh:
             return laplacian.estimate(vectors, laplacian.centre(vectors)).mul_(weight)
-        if not self._planned or self.epoch >= train.epochs:
+        if not self._products_planned:
             products = max(len(range(self.epoch, train.epochs, train.refresh)), 1)
             may_stop = train.patience is not None and len(self.dataset.validation) > 0
+            if train.optimizer == "als" and train.patience is not None:
+                products, may_stop = min(products, ALS_PRODUCTS), False
             self._graph().plan(laplacian.columns, products, may_stop)
-            self._planned = True
+            self._products_planned = products
+        self._products_planned -= 1
         return torch.from_numpy(laplacian.product(self._graph(), vectors) * weight).to(vectors)
 
     def _new_laplacian(self) -> Laplacian:
         config = self.config
-        return Laplacian(config, config.model.factors, config.train.refresh > 1, random_start=True)
+        estimates = config.train.refresh > 1 or config.train.optimizer == "als"  # needs degrees
+        return Laplacian(config, config.model.factors, estimates, random_start=True)
 
     def _guess_new_users(self, best: Tables) -> tuple[Tensor, np.ndarray]:
         """Rows for the users with no history, and for whom those rest on friends."""
@@ -185,13 +217,15 @@ class SoRecTrainer:
             return self._pull.guess(best.users)
         if not (config.split.new_users or config.data.users):
             # The few whom the split left with nothing are not worth another secure product. The
-            # social term has already moved those with friends toward them.
+            # blend or the social term has already moved those with friends toward them.
             start = self._descent.objective.initial(config.seed).users
             return best.users, (best.users != start).any(dim=1).numpy()
         graph = self._graph()
         sources = self._has_history & graph.linked
         if not sources.any() or not (graph.linked & ~sources).any():
             return best.users, np.zeros_like(sources)
-        codes = taste_codes(best.users.numpy(), best.items.numpy(), sources, config.model.factors)
+        width = config.model.factors
+        width = min(width, BLEND_CODE_WIDTH) if config.model.blend else width
+        codes = taste_codes(best.users.numpy(), best.items.numpy(), sources, width)
         features, has_friends = exact_features(graph, codes, sources, config.model.hops)
         return FriendPrior(features, sources).guess(best.users), has_friends

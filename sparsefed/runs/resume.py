@@ -4,7 +4,7 @@ import json
 import logging
 
 from sparsefed.config.load import flatten, load_config
-from sparsefed.config.model import CHOSEN_KEYS, LATER_SWITCHES
+from sparsefed.config.model import CHOSEN_KEYS, FORM_KEYS, LATER_SWITCHES
 from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError, DataError
 from sparsefed.runs.folder import CHECKPOINT, Record, RunFolder
@@ -38,7 +38,9 @@ def settings_to_resume(folder: RunFolder, config: Config) -> Config:
     has_chosen = "train.refresh" in newer or (folder / CHECKPOINT).exists()
     left_out = [key for key in CHOSEN_KEYS if not config.gives(key)]
     switches = [key for key in LATER_SWITCHES if not config.gives(key)]
-    config = load_config(config, {key: before[key] for key in (*newer, *switches)})
+    # Runs from before the blend never chose their form.
+    form = [key for key in left_out if key in FORM_KEYS and "model.blend" in newer]
+    config = load_config(config, {key: before[key] for key in (*newer, *switches, *form)})
     as_it_was = load_config(config, {key: before[key] for key in left_out})
     changed = [
         f"{key} was {json.dumps(before[key])} and is now {json.dumps(value)}"

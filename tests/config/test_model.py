@@ -1,3 +1,5 @@
+import yaml
+
 from sparsefed.config.load import dump_config, load_config
 
 
@@ -18,3 +20,11 @@ def test_a_stated_value_is_never_replaced():
 
 def test_a_stored_config_holds_the_values_that_were_used():
     assert "beta: 15.0" in dump_config(load_config("epinions", ["model.biases=true"]))
+
+
+def test_a_runs_config_from_before_the_blend_has_it_off():
+    stored = yaml.safe_load(dump_config(load_config({})))
+    assert load_config(stored).model.blend and load_config({"model": {"factors": 3}}).model.blend
+    del stored["model"]["blend"]
+    assert not load_config(stored).model.blend
+    assert not load_config("paper-epinions").model.blend

@@ -13,6 +13,8 @@ from sparsefed.model.release import clear_release, is_private
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies
 
+EASE_ON_LASTFM = 0.2265  # on this split, by scripts/bench/blend.py
+
 
 @pytest.fixture(scope="module")
 def fit(shared_data):
@@ -21,6 +23,7 @@ def fit(shared_data):
         config = load_config(name, {"data.dir": shared_data / name})
         return load_ratings(config), load_links(config)
 
+    @cache
     def fit(name, overrides):
         config, (ratings, links) = load_config(name, overrides.split()), files(name)
         dataset = split_ratings(ratings, config.split, config.seed)
@@ -33,9 +36,13 @@ def fit(shared_data):
     return fit
 
 
-@pytest.mark.parametrize("overrides, most", [("", 1.062), ("model.biases=true", 1.048)])
-def test_epinions_rmse(fit, overrides, most):
-    assert rating_metrics(*fit("epinions", overrides), "test")["rmse"] <= most
+def test_epinions_rmse(fit):
+    assert rating_metrics(*fit("epinions", ""), "test")["rmse"] <= 1.041
+
+
+def test_lastfm_lists_beat_ease(fit):
+    found = ranking_metrics(*fit("lastfm", ""), "test")
+    assert found["history_ndcg_at_10"] >= 1.04 * EASE_ON_LASTFM
 
 
 @pytest.mark.parametrize(
@@ -43,7 +50,7 @@ def test_epinions_rmse(fit, overrides, most):
     [
         ("lastfm", "", 1.8),
         ("lastfm", "privacy.release=private privacy.epsilon=4", 1.5),
-        ("epinions", "model.feedback=implicit split.new_users=0.2", 1.15),
+        ("epinions", "model.feedback=implicit split.new_users=0.2 model.factors=32", 1.15),
     ],
 )
 def test_new_users_beat_popularity(fit, name, overrides, least):

@@ -49,7 +49,45 @@ def test_neither_the_test_part_nor_the_epochs_nor_the_protocol_sway_the_choice()
 
 
 def test_a_private_run_gets_the_settings_of_plain_mf():
-    assert chosen(PRIVATE) == chosen(MF) != chosen({})
+    assert chosen(PRIVATE) == chosen(MF) == chosen({})
+    adam = {"train.optimizer": "adam"}
+    assert chosen(PRIVATE | adam) == chosen(MF | adam) != chosen(adam)
+
+
+@pytest.mark.parametrize(
+    "keys, optimizer, social",
+    [
+        ({}, "als", False),
+        ({"model.feedback": "implicit", "model.beta": 3}, "als", False),
+        ({"model.blend": False}, "als", True),
+        ({"split.validation": 0}, "als", True),
+        ({"train.learning_rate": 0.1}, "adam", True),
+        ({"model.beta": 0.1}, "adam", True),
+        ({"model.biases": False}, "adam", True),
+    ],
+)
+def test_the_given_keys_decide_the_optimiser_and_the_social_term(keys, optimizer, social):
+    found = chosen(keys)
+    assert (found["train.optimizer"], found["model.alpha"] > 0) == (optimizer, social)
+    if optimizer == "adam":
+        assert (found["model.factors"], found["model.biases"]) == (20, False)
+
+
+def test_more_data_gets_wider_vectors_and_a_fuller_matrix_more_weight_on_the_untouched():
+    keys = {"model.feedback": "implicit", "split.validation": 0.001}  # too few for a search
+    small, large = (
+        resolve(*split(keys, tastes(users, 300, density))).model
+        for users, density in ((100, 0.05), (4000, 0.02))
+    )
+    assert (small.factors, large.factors) == (16, 64)
+    assert small.unobserved_weight > large.unobserved_weight
+
+
+@pytest.mark.parametrize("factors, seed", [(4, 0), (6, 1), (None, 2)])
+def test_the_default_finds_tastes_that_biases_cannot_explain(factors, seed):
+    keys = MF | {"seed": seed} | ({"model.factors": factors} if factors else {})
+    rmse, biases = rmse_beside_biases(keys, frames()[0])
+    assert rmse < 0.7 * biases
 
 
 @pytest.mark.parametrize("validation", [0.1, 0])

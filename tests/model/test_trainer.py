@@ -7,6 +7,7 @@ from sparsefed import DataError, SoRecTrainer, TrainingError
 from sparsefed.model.metrics import evaluate, has_history
 from sparsefed.model.shuffle import ShuffledGraph
 from tests.support.communities import (
+    BLEND,
     IMPLICIT,
     PRIVATE,
     Watched,
@@ -162,8 +163,14 @@ def test_the_seed_alone_decides_the_model():
 
 @pytest.mark.parametrize(
     "keys",
-    [{}, {"train.optimizer": "gd", "train.learning_rate": 0.005}, IMPLICIT, PRIVATE],
-    ids=["adam", "gd", "implicit", "private"],
+    [
+        {},
+        {"train.optimizer": "gd", "train.learning_rate": 0.005},
+        IMPLICIT,
+        PRIVATE,
+        BLEND | {"model.alpha": 1},
+    ],
+    ids=["adam", "gd", "implicit", "private", "als"],
 )
 def test_resuming_with_more_epochs_is_bit_exact(keys):
     short, long = (world(keys, {"train.epochs": n, "model.biases": True}) for n in (4, 12))
@@ -217,7 +224,9 @@ def test_the_defaults_suit_any_rating_scale(biases, unit):
     )
 
 
-@pytest.mark.parametrize("keys", [{}, IMPLICIT, PRIVATE, IMPLICIT | PRIVATE])
+@pytest.mark.parametrize(
+    "keys", [{}, IMPLICIT, PRIVATE, IMPLICIT | PRIVATE, BLEND, IMPLICIT | BLEND]
+)
 def test_two_users_and_one_item_are_enough(keys):
     ratings = pd.DataFrame({"user": ["a", "b"], "item": ["x", "x"], "rating": [3, 3]})
     links = pd.DataFrame({"user": ["a"], "friend": ["b"]})
@@ -231,7 +240,7 @@ def test_two_users_and_one_item_are_enough(keys):
     "protocol",
     [
         {"protocol.name": "prepared", "train.refresh": 2, "model.symmetrize": False},
-        {"protocol.name": "ins", "train.refresh": 2},
+        {"protocol.name": "ins", "train.refresh": 2, "train.optimizer": "als"},
         {"protocol.name": "sen", "protocol.insecure_test_paillier_bits": 512},
     ],
     ids=lambda keys: keys["protocol.name"],

@@ -20,6 +20,7 @@ from sparsefed.party.clear_tallies import ClearTallies
 
 COMMUNITIES, ITEMS_EACH = 4, 20
 IMPLICIT = {"model.feedback": "implicit", "model.beta": 1.0, "split.new_users": 0.3}
+BLEND = {"model.blend": True, "train.optimizer": "als", "model.alpha": 0, "model.beta": 2.0}
 PRIVATE = {"privacy.release": "private", "privacy.epsilon": 4.0}
 
 
@@ -58,6 +59,7 @@ def tastes(users=150, items=60, density=0.3):
 def settings(*overrides):
     merged = {
         "model.factors": 6,
+        "model.blend": False,
         "train.epochs": 40,
         "train.learning_rate": 0.1,
         "compute.workers": 1,

@@ -79,6 +79,14 @@ def _saying_how_to_resume(folder: RunFolder) -> Iterator[None]:
         raise
 
 
+def _say_what_friends_added(weights: Mapping[str, float]) -> None:
+    tried = {name: weight for name, weight in weights.items() if name.startswith("friends")}
+    if taken := [name for name, weight in tried.items() if weight]:
+        log.info("The blend gained on the validation part from: %s.", "; ".join(taken))
+    elif tried:
+        log.info("Friends gained nothing clear on the validation part, so the blend gives them 0.")
+
+
 class _Training:
     """One attempt at a run."""
 
@@ -123,6 +131,7 @@ class _Training:
                 self._say_where_it_starts()
                 end = run_epochs(trainer, self.start, self.folder, self.meter, run)
                 model = trainer.finish()
+            _say_what_friends_added(trainer.blend_weights)
             if trainer.reader is not None:
                 trainer.reader.save(self.folder / DECODER)
             result = report.publish(trainer, model, end, self.folder, self.meter, run)

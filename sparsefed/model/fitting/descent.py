@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -18,6 +18,15 @@ from sparsefed.model.fitting.optimizers import make_optimizer
 # Scores aim at ratings of at most 10, or at 0 and 1, so a mean size past this is never on its way
 # to a good model.
 DIVERGED_SCORE = 100.0
+
+
+class SocialTerm(NamedTuple):
+    """All that training needs of the social term."""
+
+    gradient: Callable[[Tensor], Tensor]
+    """From the users' vectors to their gradient."""
+    curvature: Callable[[], Tensor | float] = float
+    """For each user, how fast that gradient grows with the user's own vector. Only ALS asks."""
 
 
 class Descent:
@@ -42,23 +51,21 @@ class Descent:
         stalled = train.patience is not None and self.epoch - self.best_epoch >= train.patience
         # Adam's first steps overshoot, so an early best is often followed by a long recovery.
         recovering = self._score < self._score_before
-        waiting = train.past_plateau and on_plateau(self._spread)
-        return (stalled and not recovering and not waiting) or self.epoch >= train.epochs
+        stops = stalled and not recovering and not self._waits_for_growth()
+        return stops or self.epoch >= train.epochs
 
-    def gradients(self, social: Callable[[Tensor], Tensor] | None = None) -> Tables:
-        """The gradient of the whole loss. ``social`` maps user vectors to their social gradient."""
+    def gradients(self, social: SocialTerm | None = None) -> Tables:
+        """The gradient of the whole loss."""
         gradients = self.objective.gradients(self.tables, self._dots)
         if social is not None:
             factors = self.config.model.factors
-            gradients.users[:, :factors] += social(self.tables.users[:, :factors])
+            gradients.users[:, :factors] += social.gradient(self.tables.users[:, :factors])
         return gradients
 
-    def step(self, social: Callable[[Tensor], Tensor] | None = None) -> dict[str, float]:
+    def step(self, social: SocialTerm | None = None) -> dict[str, float]:
         """Run one epoch and return its figures. If ``social`` fails, nothing has changed."""
-        gradients = self.gradients(social)
+        self._update(social)
         self.epoch += 1
-        for optimizer, gradient in zip(self._optimizers, gradients, strict=True):
-            optimizer.step(gradient, self.epoch)
         self._dots = self.objective.train.dots(*self.tables)
         if not self._dots.abs().mean() < DIVERGED_SCORE:  # also true of NaN
             self.diverged("the scores have grown without bound")
@@ -77,9 +84,14 @@ class Descent:
         """Raise the error that says how training diverged, and which setting to lower."""
         train = self.config.train
         adam = ", or use train.optimizer=adam" if train.optimizer == "gd" else ""
+        mend = (
+            f"Lower train.learning_rate from {train.learning_rate:g} to "
+            f"{train.learning_rate / 10:g} or less{adam}."
+        )
+        if train.optimizer == "als":
+            mend = f"Raise model.beta from {self.config.model.beta:g}, or lower model.alpha."
         raise TrainingError(
-            f"Training diverged at epoch {self.epoch}: {symptom}. Lower train.learning_rate from "
-            f"{train.learning_rate:g} to {train.learning_rate / 10:g} or less{adam}.{other_mend}"
+            f"Training diverged at epoch {self.epoch}: {symptom}. {mend}{other_mend}"
         )
 
     def state(self) -> dict[str, np.ndarray]:
@@ -105,6 +117,13 @@ class Descent:
         self._best_score, self._score, self._score_before = state["scores"].tolist()
         self._dots = self.objective.train.dots(*self.tables)
         self._spread = self.objective.measure(self.tables, self._dots).get(SPREAD, math.inf)
+
+    def _update(self, social: SocialTerm | None) -> None:
+        for optimizer, gradient in zip(self._optimizers, self.gradients(social), strict=True):
+            optimizer.step(gradient, self.epoch + 1)
+
+    def _waits_for_growth(self) -> bool:
+        return self.config.train.past_plateau and on_plateau(self._spread)
 
     def _tensors(self) -> dict[str, Tensor]:
         tensors: dict[str, Tensor] = {}

@@ -51,6 +51,11 @@ class Laplacian:
         """Whether there is a product to estimate from."""
         return bool(self._held)
 
+    @property
+    def degrees(self) -> Tensor:
+        """The estimate of D's diagonal, as a column."""
+        return self._held["degrees"]
+
     def product(self, graph: Graph, vectors: Tensor) -> np.ndarray:
         """L·X, by one secure product of ``columns`` columns."""
         x = vectors.detach().cpu().double().numpy()

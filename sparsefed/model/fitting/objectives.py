@@ -39,6 +39,8 @@ class Tables(NamedTuple):
 class Objective(ABC):
     """A data term, plus ½·penalty·value² for each parameter. Users with no history have no part."""
 
+    trained: str
+    """The measure of the training part."""
     watched: str
     """The validation measure that early stopping follows."""
     sign: int
@@ -52,9 +54,9 @@ class Objective(ABC):
         self.has_history = self.train.user_counts > 0
         self.offset = 0.0
         self.unit = 1.0
-        self._active = self.has_history[:, None].float()
+        self.active = self.has_history[:, None].float()
         bias = [config.user_bias_penalty, config.item_bias_penalty] if config.biases else []
-        self._penalties = torch.tensor([config.beta] * config.factors + bias).float()
+        self.penalties = torch.tensor([config.beta] * config.factors + bias).float()
 
     def initial(self, seed: int) -> Tables:
         """Seeded starting values."""
@@ -64,7 +66,7 @@ class Objective(ABC):
         for rows, centre, extra in zip(
             self.train.shape, self._centres(), ([0, 1], [1, 0]), strict=True
         ):
-            table = torch.empty(rows, len(self._penalties), dtype=torch.float32)
+            table = torch.empty(rows, len(self.penalties), dtype=torch.float32)
             noise = torch.from_numpy(random.standard_normal((rows, factors), np.float32))
             table[:, :factors] = noise * INITIAL_SPREAD + centre
             if self.config.biases:
@@ -75,8 +77,8 @@ class Objective(ABC):
     def gradients(self, tables: Tables, dots: Tensor) -> Tables:
         """The gradient at ``tables``, given their dot products over the training pairs."""
         users, items = self._data_gradients(tables, dots)
-        users.addcmul_(tables.users, self._penalties).mul_(self._active)
-        items.addcmul_(tables.items, self._penalties)
+        users.addcmul_(tables.users, self.penalties).mul_(self.active)
+        items.addcmul_(tables.items, self.penalties)
         if self.config.biases:
             users[:, -1] = items[:, -2] = 0
         return Tables(users, items)
@@ -89,6 +91,11 @@ class Objective(ABC):
     def untrained_item(self, items: Tensor) -> Tensor:
         """The row that stands for an item with no training data."""
 
+    @abstractmethod
+    def least_squares(self) -> tuple[Tensor, Tensor, float]:
+        """The data term as (a, b, w): Σ (½·a·score² - b·score) over the training pairs, plus
+        ½·w·Σ score² over all pairs."""
+
     def _centres(self) -> tuple[float, float]:
         return 0.0, 0.0
 
@@ -99,7 +106,7 @@ class Objective(ABC):
 class ExplicitObjective(Objective):
     """½ Σ (rating - score)² over the rated pairs."""
 
-    watched, sign = "validation_rmse", 1
+    trained, watched, sign = "train_rmse", "validation_rmse", 1
 
     def __init__(self, dataset: Dataset, config: ModelConfig) -> None:
         super().__init__(dataset, config)
@@ -114,7 +121,7 @@ class ExplicitObjective(Objective):
         self._unrated = torch.nonzero(self.train.item_counts == 0)[:, 0]
 
     def measure(self, tables: Tables, dots: Tensor) -> dict[str, float]:
-        figures = {"train_rmse": self._rmse(dots, self._targets), SPREAD: self._spread(tables)}
+        figures = {self.trained: self._rmse(dots, self._targets), SPREAD: self._spread(tables)}
         if len(self.validation):
             items = tables.items
             if len(self._unrated):
@@ -125,6 +132,9 @@ class ExplicitObjective(Objective):
 
     def untrained_item(self, items: Tensor) -> Tensor:
         return self._rated @ items / self._rated.sum()
+
+    def least_squares(self) -> tuple[Tensor, Tensor, float]:
+        return torch.ones_like(self._targets), self._targets, 0.0
 
     def _centres(self) -> tuple[float, float]:
         # Every first score is near the mean rating.
@@ -161,7 +171,7 @@ class ImplicitObjective(Objective):
     The confidence c has mean 1, so that the other settings keep their meaning.
     """
 
-    watched, sign = "validation_margin", -1
+    trained, watched, sign = "train_loss", "validation_margin", -1
 
     def __init__(self, dataset: Dataset, config: ModelConfig) -> None:
         super().__init__(dataset, config)
@@ -183,7 +193,7 @@ class ImplicitObjective(Objective):
         untouched -= self.train.sum_by_user(dots.square(), ones)[:, 0]
         loss = (1 - dots).square_().mul_(self._confidence).sum()
         loss += self.config.unobserved_weight * untouched[self.has_history].sum()
-        figures = {"train_loss": float(loss) / len(dots)}
+        figures = {self.trained: float(loss) / len(dots)}
         if self._judged.any():
             held = self.validation.sum_by_user(self.validation.dots(users, items), ones)[:, 0]
             spread = (untouched / len(items)).clamp_(min=torch.finfo(users.dtype).tiny).sqrt_()
@@ -194,9 +204,13 @@ class ImplicitObjective(Objective):
     def untrained_item(self, items: Tensor) -> Tensor:
         return items.new_zeros(items.shape[1])
 
+    def least_squares(self) -> tuple[Tensor, Tensor, float]:
+        confidence = self._confidence * torch.ones_like(self.train.values)
+        return confidence - self.config.unobserved_weight, confidence, self.config.unobserved_weight
+
     def _data_gradients(self, tables: Tables, dots: Tensor) -> Tables:
         weight = self.config.unobserved_weight
-        users, items = tables.users * self._active, tables.items
+        users, items = tables.users * self.active, tables.items
         errors = (self._confidence - weight) * dots - self._confidence
         return Tables(
             self.train.sum_by_user(errors, items).addmm_(users, items.T @ items, alpha=weight),

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.model.legacy.noisy_sums import SUMS_FILE, NoisySums, Pull
@@ -19,7 +20,9 @@ def older_release(path: Path) -> NoisySums | None:
 
 def settings_for(release: object, config: Config, dataset: Dataset) -> Config:
     """``config`` with the settings that ``release`` was meant to be trained with."""
-    return release.settings_for(config, dataset) if isinstance(release, NoisySums) else config
+    if not isinstance(release, NoisySums):
+        return config
+    return load_config(release.settings_for(config, dataset), {"model.blend": False})
 
 
 def pulls(release: object) -> bool:

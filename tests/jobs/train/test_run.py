@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from sparsefed import ConfigError, DataError, InputError, PeerError, load_config, train
-from sparsefed.config.load import flatten
+from sparsefed.config.load import dump_config, flatten
 from sparsefed.config.model import LATER_SWITCHES
 from sparsefed.files import locked
 from sparsefed.runs.checkpoint import Checkpoint
@@ -212,6 +212,26 @@ def test_a_run_from_before_a_switch_keeps_it_off_through_every_resume(tmp_path, 
         train(load_config({}, keys | {"train.epochs": epochs}), out, resume=True)
         resumed = flatten(load_config(out / "config.yaml"))
         assert not any(resumed[key] for key in LATER_SWITCHES)
+
+
+def test_an_older_run_that_had_not_chosen_yet_chooses_as_it_would_have(tmp_path, out, monkeypatch):
+    small_config(tmp_path)
+    keys = {"data.dir": str(tmp_path), "model.kind": "mf", "tracking.uri": None, "train.epochs": 2}
+    interrupt(load_config({}, keys), out, monkeypatch, epoch=0)
+    unchosen = dump_config(load_config({}, keys))
+    for key in LATER_SWITCHES:
+        unchosen = unchosen.replace(f"  {key.split('.')[1]}: true\n", "")
+    (out / "config.yaml").write_text(unchosen)
+    train(load_config({}, keys), out, resume=True)
+    resumed = load_config(out / "config.yaml")
+    assert (resumed.train.optimizer, resumed.train.learning_rate) == ("adam", 0.01)
+    assert (resumed.model.factors, resumed.model.biases, resumed.model.blend) == (20, False, False)
+
+
+@pytest.mark.parametrize("keys", [{}, {"model.feedback": "implicit", "data.min_rating": 1}])
+def test_the_demo_ends_without_advice(out, caplog, keys):
+    train(load_config("demo", keys | {"model.kind": "mf", "tracking.uri": None}), out)
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
 
 
 def test_the_summary_answers_how_good_against_what_and_at_what_price(tmp_path, out):

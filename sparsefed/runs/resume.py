@@ -42,14 +42,19 @@ def settings_to_resume(folder: RunFolder, config: Config) -> Config:
     form = [key for key in left_out if key in FORM_KEYS and "model.blend" in newer]
     config = load_config(config, {key: before[key] for key in (*newer, *switches, *form)})
     as_it_was = load_config(config, {key: before[key] for key in left_out})
-    changed = [
-        f"{key} was {json.dumps(before[key])} and is now {json.dumps(value)}"
-        for key, value in flatten(as_it_was).items()
-        if value != before[key] and not _is_free(key)
-    ]
-    if changed:
-        raise ConfigError(_refusal(folder, "; ".join(changed), "settings"))
+    if changed := changes(stored, as_it_was):
+        raise ConfigError(_refusal(folder, changed, "settings"))
     return as_it_was if has_chosen else config
+
+
+def changes(stored: Config, config: Config) -> str:
+    """The differences that would make another model, in words. Empty if there are none."""
+    before = flatten(stored)
+    return "; ".join(
+        f"{key} was {json.dumps(before[key])} and is now {json.dumps(value)}"
+        for key, value in flatten(config).items()
+        if value != before[key] and not _is_free(key)
+    )
 
 
 def check_ratings(folder: RunFolder, record: Record, fingerprint: str, config: Config) -> None:

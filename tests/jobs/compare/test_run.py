@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from sparsefed import ConfigError, compare
+from sparsefed import ConfigError, compare, load_config
 from sparsefed.jobs import trials as trials_module
 from sparsefed.jobs.compare import plots
 from sparsefed.model.release import clear_release
@@ -80,6 +80,25 @@ def test_it_finds_a_useful_graph_and_plots_epsilon(tmp_path, monkeypatch):
     )
     assert new == found.as_dict()["gain"] and new["value"] > others["high"]
     assert f"Gain in NDCG@10 with a history:  {others['value']:+.2%}" in str(found)
+
+
+def test_under_als_the_controls_have_the_same_width_and_the_links_need_no_search(
+    tmp_path, monkeypatch, caplog
+):
+    keys = {"model.feedback": "implicit", "split.new_users": 0.3, "tracking.uri": None}
+    keys |= {"compare.seeds": 1, "compare.trials": 3}
+    with remote_party(monkeypatch) as (address, sessions):
+        found = compare(load_config({}, keys | address), tmp_path, frames()[0])
+        searched = len(sessions[0].sums)
+        compare(
+            load_config({}, keys | address | {"compare.trials": 1}), tmp_path / "b", frames()[0]
+        )
+    social, shuffled, plain, biased = (row.settings[0] for row in found.rows[:4])
+    assert social == shuffled == plain and social["train.optimizer"] == "als"
+    assert biased["model.factors"] == social["model.factors"]
+    assert "this makes 2 secure trainings" in caplog.text
+    assert searched == len(sessions[1].sums) > 0 == len(sessions[0].products)
+    assert found.answer == "The graph helped"
 
 
 def test_ease_is_left_out_where_it_would_not_fit(tmp_path, monkeypatch):

@@ -5,7 +5,7 @@ from sparsefed.jobs.compare.search import best_fit
 from sparsefed.jobs.trials import Trials
 from tests.support.communities import frames, parameters, settings
 
-BIASED = {"model.kind": "mf", "model.biases": True}
+BIASED = {"model.kind": "mf", "model.biases": True, "model.blend": False}
 
 
 def searched(folder, budget, *keys):

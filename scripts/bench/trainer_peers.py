@@ -6,7 +6,8 @@
 
 All run on one thread and on the same splits, and are scored by the same code. sparsefed uses the
 graph in the clear, and its time includes choosing its settings. The peer's settings are searched on
-the first seed's validation part until no step gains, and that time is shown apart.
+the first seed's validation part until no step gains, and that time is shown apart. ALS may have up
+to 256 factors, which is the most that sparsefed chooses.
 """
 
 import argparse
@@ -69,7 +70,7 @@ PEERS: dict[str, tuple[str, Callable[[Dataset, int, Settings], Scorer], Settings
     "implicit": (
         "implicit ALS",
         implicit_als,
-        {"penalty_over_alpha": 5.0, "alpha": 16.0, "factors": 128, "iterations": 8},
+        {"penalty_over_alpha": 5.0, "alpha": 32.0, "factors": 256, "iterations": 8},
     ),
     "explicit": (
         "Surprise SVD++",
@@ -107,7 +108,8 @@ def tuned_settings(config: Config, dataset: Dataset) -> Settings:
         print(f"{name} {at(point)}: validation {found:.4f}", file=sys.stderr)
         return np.log(found) * (1 if feedback == "explicit" else -1)
 
-    best = at(walk(loss, [range(-3, 4)] * len(start), LEAST_GAIN[feedback]))
+    reach = [range(-3, 1 if key == "factors" else 4) for key in start]
+    best = at(walk(loss, reach, LEAST_GAIN[feedback]))
     print(f"{name}: {json.dumps(best)}, the best of {len(spent)}, found in {sum(spent):.0f} CPU-s")
     return best
 

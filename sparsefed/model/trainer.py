@@ -16,7 +16,8 @@ from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.model import legacy
 from sparsefed.model.blend.evidence import can_blend
-from sparsefed.model.blend.lists import SHORT_FRIENDS, blend_lists
+from sparsefed.model.blend.lists import SHORT_FRIENDS, beside_guesses, blend_lists
+from sparsefed.model.blend.pull import PULL, is_worth_pulling, pulled_to_friends
 from sparsefed.model.blend.ratings import blend_ratings
 from sparsefed.model.fitting.als import make_descent
 from sparsefed.model.fitting.assembly import assemble, give_rows
@@ -24,6 +25,7 @@ from sparsefed.model.fitting.descent import SocialTerm
 from sparsefed.model.fitting.laplacian import Laplacian
 from sparsefed.model.fitting.objectives import Tables
 from sparsefed.model.fitting.threads import threads_for
+from sparsefed.model.metrics import rating_metrics
 from sparsefed.model.newcomers.friends import exact_features, taste_codes
 from sparsefed.model.newcomers.prior import FriendPrior
 from sparsefed.model.newcomers.series import Series
@@ -69,7 +71,7 @@ class SoRecTrainer:
         self.release = release
         self.reader: Reader | None = None
         self.blend_weights: dict[str, float] = {}
-        """After ``finish``: the weight that the blend gave each kind of term. 0 is none."""
+        """After ``finish``: each blended term's weight, or for ratings its gain. 0 is left out."""
         self._given_graph = graph
         self._session: Graph | None = None
         with threads_for(dataset, config):
@@ -115,7 +117,10 @@ class SoRecTrainer:
             model = self._blend(assemble(self.dataset, objective, best))
             if self._guesses_new_users:
                 guesses, served = self._guess_new_users(best)
-                give_rows(model, objective, guesses.numpy(), served & ~self._has_history)
+                rows = guesses.numpy()
+                if self.blend_weights.get(SHORT_FRIENDS):
+                    rows = beside_guesses(model, rows)
+                give_rows(model, objective, rows, served & ~self._has_history)
         if isinstance(self.release, Series):
             model, self.reader = serve(model, self.dataset, self.release)
         return model
@@ -166,7 +171,19 @@ class SoRecTrainer:
             blend = blend_lists if lists else blend_ratings
             model, self.blend_weights = blend(model, dataset, config, graph)
             self._products_planned = 0  # a session has one job at a time
-        return model
+        return (
+            self._pulled_if_better(model) if is_worth_pulling(config, self.blend_weights) else model
+        )
+
+    def _pulled_if_better(self, blended: Model) -> Model:
+        config, dataset, graph = self.config, self.dataset, self._graph()
+        pulled = pulled_to_friends(self._descent.best, dataset, config, graph)
+        pulled, gains = blend_ratings(pulled, dataset, config, graph)
+        old, new = (rating_metrics(m, dataset, "validation")["rmse"] for m in (blended, pulled))
+        if new >= old:
+            return blended
+        self.blend_weights = gains | {PULL: 1 - (new / old) ** 2}
+        return pulled
 
     @property
     def _guesses_new_users(self) -> bool:

@@ -31,6 +31,7 @@ FRIENDS, SHORT_FRIENDS = "friends' items", "friends' items, for short histories"
 SHORT_HISTORY = 4.0  # the items at which the middle term has faded to half
 FELLOWS = (1.5, 0.5, 0.15)  # their weight is the first of these that does no clear harm
 AVERAGE_BESIDE_FRIENDS = 0.4  # the average user's weight, for someone who has only friends
+BLEND_BESIDE_GUESS = 0.3
 # One list for everyone is lucky or unlucky for many at once, so beating it takes a wider margin.
 TELLING_ERRORS = 3.0
 WEIGHTS = (0.5, 1.0, 2.0, 4.0, 8.0)  # w rises through these for as long as it gains
@@ -73,6 +74,15 @@ def blend_lists(
     new = has_friends & ~known
     users[new] = friends[new] + average
     return replace(_with_vectors(model, users), personal=model.personal | new), weights
+
+
+def beside_guesses(model: Model, guesses: np.ndarray) -> np.ndarray:
+    """Another method's rows for new users, turned a little toward the blended ``model``'s."""
+    own, mixed = model.users.vectors[:-1], guesses.copy()
+    vectors = mixed[:, : own.shape[1]]
+    lengths = np.linalg.norm(vectors, axis=1) / (np.linalg.norm(own, axis=1) + 1e-12)
+    vectors += BLEND_BESIDE_GUESS * lengths[:, None] * own
+    return mixed
 
 
 class _Judge:

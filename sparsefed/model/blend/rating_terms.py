@@ -19,7 +19,8 @@ from sparsefed.party.graph import Graph
 TOPICS, TOPIC_ROUNDS = 32, 3  # of the truncated SVD of who rated what
 # Ratings of no effect that are added to a user's or an item's own, to shrink its statistics.
 FEW, SOME, MANY = 3.0, 5.0, 10.0
-VECTORS = "vectors"
+VECTORS = "vectors"  # names the model's own item vectors
+FRIENDS_TASTES = "friends' tastes"
 
 
 class Term(NamedTuple):
@@ -90,9 +91,9 @@ class RatingTerms:
         bias, taste = (part / (degrees + PSEUDO_FRIENDS) for part in (biases, tastes))
         by_bias = [Term(bias, "one"), Term(bias, "bias"), Term(np.log1p(degrees), "one")]
         by_taste = [Term(taste, VECTORS), Term(tastes / (degrees + 0.5), VECTORS)]
-        anyone = {"friends' tastes": by_taste, "friends' biases": by_bias}
+        anyone = {FRIENDS_TASTES: by_taste, "friends' biases": by_bias}
         own = {
-            "friends' tastes": [Term(taste, VECTORS), Term(taste * self._shortness, VECTORS)],
+            FRIENDS_TASTES: [Term(taste, VECTORS), Term(taste * self._shortness, VECTORS)],
             "friends' biases": [*by_bias, Term(bias * self._shortness, "one")],
         }
         if config.model.hops > 1:  # not for ``anyone``, since it echoes a user's own history

@@ -24,7 +24,7 @@ MOST_RATINGS = 200_000  # enough for some tens of weights
 def blend_ratings(
     model: Model, dataset: Dataset, config: Config, graph: Graph | None
 ) -> tuple[Model, dict[str, float]]:
-    """The blended model, and for each group of terms 1 if it was taken, or else 0."""
+    """The blended model, and the share of the squared error that each group of terms removed."""
     terms = RatingTerms(model, dataset)
     held = dataset.validation
     held = held[np.arange(0, len(held), len(held) // MOST_RATINGS + 1)]
@@ -70,7 +70,7 @@ class _Regression:
         self._columns = np.empty((len(held), 0))
 
     def offer(self, groups: Groups, errors: float) -> dict[str, float]:
-        """Try each group in turn, and say which were taken."""
+        """Try each group in turn, and return its gain: 0 if it was left out."""
         held, taken = self._held, {}
         for name, group in groups.items():
             more = [
@@ -79,8 +79,9 @@ class _Regression:
             ]
             columns = np.column_stack([self._columns, *more])
             losses = self._squared_errors(self._cross_validated(columns))
-            taken[name] = float(is_clear(self._losses - losses, errors, held.user))
-            if taken[name]:
+            taken[name] = 0.0
+            if is_clear(self._losses - losses, errors, held.user):
+                taken[name] = float(1 - losses.sum() / self._losses.sum())
                 self._columns, self._losses = columns, losses
                 self._terms += group
         return taken

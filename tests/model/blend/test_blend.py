@@ -40,6 +40,16 @@ def test_friends_better_the_lists_of_users_with_and_without_a_history():
     assert real["test_new_ndcg_at_10"] > 1.5 * alone["test_new_ndcg_at_10"]
 
 
+def test_only_a_strong_graph_gets_the_social_term_and_gains_from_it(monkeypatch):
+    w = world(RATINGS)
+    weak = Watched(ShuffledGraph(w.graph(), 0))
+    w.fit(weak)
+    assert len(weak.sums) == 1
+    pulled = scores(w)["test_rmse"]
+    monkeypatch.setattr("sparsefed.model.blend.pull.STRONG_GAIN", 1)
+    assert pulled < 0.98 * scores(w)["test_rmse"]
+
+
 def test_without_a_graph_the_regression_still_gains():
     blended, plain = (scores(world(RATINGS, MF, {"model.blend": on})) for on in (True, False))
     assert blended["test_history_rmse"] < 0.97 * plain["test_history_rmse"]
@@ -64,7 +74,7 @@ def test_a_shuffled_graph_nearly_always_leaves_the_model_without_a_graph(keys):
     assert sum(same) >= 18 and parameters(w.fit()) != alone
 
 
-@pytest.mark.parametrize("keys, widths", [(RATINGS, [8]), (LISTS, [1, 6])])
+@pytest.mark.parametrize("keys, widths", [(RATINGS, [8, 7, 7, 8]), (LISTS, [1, 6])])
 def test_it_opens_sums_alone_and_keeps_them_within_the_limit(keys, widths):
     w = world(keys, {"split.new_users": 0, "limits.max_value": 0.01, "limits.value_bits": 24})
     graph = Watched(w.graph())

@@ -1,0 +1,48 @@
+"""A few more epochs with the social term, for ratings on which friends' tastes prove to tell much.
+
+The regression only adds to the users' vectors. The social term also lets the items' vectors learn
+from friends, which is worth its secure products only where the graph is strong.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sparsefed.config.schema import Config
+from sparsefed.data.split import Dataset
+from sparsefed.model.blend.evidence import friend_sums
+from sparsefed.model.blend.rating_terms import FRIENDS_TASTES
+from sparsefed.model.fitting.als import AlternatingLeastSquares
+from sparsefed.model.fitting.assembly import assemble
+from sparsefed.model.fitting.descent import SocialTerm
+from sparsefed.model.fitting.objectives import Tables
+from sparsefed.model.saved import Model
+from sparsefed.party.graph import Graph
+
+PULL = "friends' pull on the vectors"
+STRONG_GAIN = 0.02  # the share of the squared error that friends' tastes must have removed
+ALPHA = 1.0  # half or twice as much validates alike
+EPOCHS = 2  # eight gain only a sixth more
+
+
+def is_worth_pulling(config: Config, gains: dict[str, float]) -> bool:
+    """Whether the blend found a strong graph that the training has not used yet."""
+    unused = config.train.optimizer == "als" and config.model.alpha == 0
+    return unused and gains.get(FRIENDS_TASTES, 0) >= STRONG_GAIN
+
+
+def pulled_to_friends(tables: Tables, dataset: Dataset, config: Config, graph: Graph) -> Model:
+    """The model of ``tables`` after ``EPOCHS`` more, each with one secure product."""
+    descent = AlternatingLeastSquares(dataset, config)
+    descent.tables = Tables(*(table.clone() for table in tables))
+    known = descent.objective.active.numpy()
+    degrees = torch.zeros(len(known), 1)
+
+    def gradient(users: Tensor) -> Tensor:
+        sums = friend_sums(graph, config, np.hstack([known, known * users.numpy()])) * known
+        degrees.copy_(torch.from_numpy(sums[:, :1]))
+        return ALPHA * (degrees * users - torch.from_numpy(sums[:, 1:]))
+
+    for _ in range(EPOCHS):
+        descent.step(SocialTerm(gradient, lambda: ALPHA * degrees))
+    return assemble(dataset, descent.objective, descent.tables)

@@ -19,6 +19,7 @@ from sparsefed.errors import (
 if TYPE_CHECKING:
     from sparsefed.config.load import load_config
     from sparsefed.jobs.compare.run import compare
+    from sparsefed.jobs.forget import forget
     from sparsefed.jobs.train.run import train
     from sparsefed.jobs.welcome import welcome
     from sparsefed.model.saved import load_model
@@ -33,6 +34,7 @@ _HOMES = {
     "train": "sparsefed.jobs.train.run",
     "compare": "sparsefed.jobs.compare.run",
     "welcome": "sparsefed.jobs.welcome",
+    "forget": "sparsefed.jobs.forget",
     "load_model": "sparsefed.model.saved",
     "SoRecTrainer": "sparsefed.model.trainer",
     "SecureSocialTerm": "sparsefed.model.social_term",
@@ -49,6 +51,7 @@ __all__ = [
     "SparsefedError",
     "TrainingError",
     "compare",
+    "forget",
     "load_config",
     "load_model",
     "train",

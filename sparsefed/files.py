@@ -28,11 +28,16 @@ def atomic_write(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a file's new name durable."""
+    descriptor = os.open(folder, os.O_RDONLY)
     try:
-        os.fsync(folder)
+        os.fsync(descriptor)
     finally:
-        os.close(folder)
+        os.close(descriptor)
 
 
 def remove_partial_writes(folder: Path) -> None:
@@ -42,12 +47,15 @@ def remove_partial_writes(folder: Path) -> None:
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """The lock is the kernel's, so it ends with its process and never goes stale."""
+def locked(path: Path, wait: bool = False) -> Iterator[None]:
+    """Hold a file or folder against other processes and threads, and ``wait`` or refuse if taken.
+
+    The lock is the kernel's, so it ends with its process and never goes stale.
+    """
     descriptor = os.open(path, os.O_RDONLY)
     try:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         except BlockingIOError:
             raise InputError(
                 f"Another sparsefed process is using {path}. Wait for it, or use another folder."

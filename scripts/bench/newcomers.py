@@ -9,6 +9,7 @@ three of their items. The tallies are counted in the clear, with the real noise.
 import argparse
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -18,17 +19,16 @@ from sparsefed.config.schema import Config
 from sparsefed.data.links import Links, load_links
 from sparsefed.data.ratings import Triples, load_ratings
 from sparsefed.data.split import Dataset, split_ratings
-from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.model.metrics import has_history, ranking_metrics
-from sparsefed.model.newcomers.series import FEW_ITEMS, Series
-from sparsefed.model.newcomers.serving import serve
-from sparsefed.model.release import clear_release
+from sparsefed.model.newcomers.plan import FEW_ITEMS, training_plan, voters_of
+from sparsefed.model.release import clear_release, new_store
 from sparsefed.model.saved import Model
+from sparsefed.model.tally_lists import serve
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies
-from sparsefed.party.tallies import ASK
+from sparsefed.party.rating.series.requests import Plan
 
-WELCOME_BATCHES = 3
+LATE_VOTERS = 0.2
 
 
 def gain(model: Model, dataset: Dataset) -> float:
@@ -47,20 +47,19 @@ def with_few_items(dataset: Dataset, seed: int) -> Dataset:
 
 
 def welcomed(alone: Model, config: Config, dataset: Dataset, links: Links) -> Model:
-    """The test users stay out of the first batch, and ask in later ones."""
-    social, series = ClearTallies(config, links), Series.new(config, dataset)
-    late = Vocabulary(dataset.users.ids[row] for row in np.unique(dataset.test.user))
-    batch = series.training_batch(config, dataset)
-    early = np.flatnonzero((late.rows(batch.ids) < 0) | (batch.roles != ASK))
-    ids = [batch.ids[row] for row in early]
-    batch = replace(batch, ids=ids, roles=batch.roles[early], votes=batch.votes[early])
-    series = series.after(batch, social.ask(batch))
-    model, reader = serve(alone, dataset, series)
-    for ids in (late.ids[at::WELCOME_BATCHES] for at in range(WELCOME_BATCHES)):
-        batch = series.welcome_batch(ids)
-        series = series.after(batch, social.ask(batch))
-        model = reader.welcome(model, series, ids)
-    return model
+    """A term opens without a fifth of the voters. They join later, and then the test users ask."""
+    social, voters = ClearTallies(config, links), voters_of(dataset)
+    late = voters & (np.random.default_rng(config.seed).random(len(voters)) < LATE_VOTERS)
+    early = replace(dataset, train=dataset.train[~late[dataset.train.user]])
+    with closing(new_store(config, early)) as store:
+        for data in (early, dataset):
+            plan = training_plan(store.snapshot(), config, data, store.term_days)
+            assert plan.new_term == (data is early)
+            social.ask(store, replace(plan, askers=()))
+        model, reader = serve(alone, dataset, store.snapshot())
+        ids = [dataset.users.ids[row] for row in np.unique(dataset.test.user)]
+        social.ask(store, Plan(ids))
+        return model.with_newcomers(reader.newcomers(store.snapshot(), ids))
 
 
 def figures(
@@ -86,7 +85,7 @@ def figures(
                 if data is new:
                     yield (
                         users,
-                        f"{name}, welcomed",
+                        f"{name}, welcomed late",
                         gain(welcomed(alone, private, data, links), data),
                     )
 
@@ -108,7 +107,7 @@ def main() -> None:
         for *row, value in figures(seeded, dataset, links, options.epsilons, not options.no_exact):
             found[tuple(row)].append(value)
     for (users, name), values in found.items():
-        print(f"{users:<14}{name:<20}{np.mean(values):.3f} ± {np.std(values, ddof=1):.3f}")
+        print(f"{users:<14}{name:<24}{np.mean(values):.3f} ± {np.std(values, ddof=1):.3f}")
 
 
 if __name__ == "__main__":

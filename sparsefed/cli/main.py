@@ -22,7 +22,7 @@ from sparsefed.cli.commands.serve import certs, serve
 from sparsefed.cli.commands.train import train
 from sparsefed.cli.commands.tune import tune
 from sparsefed.cli.commands.ui import sync, ui
-from sparsefed.cli.commands.welcome import welcome
+from sparsefed.cli.commands.welcome import forget, tallies, welcome
 from sparsefed.cli.reporting import reporting
 
 
@@ -64,6 +64,8 @@ def _options(
 for command in (
     train,
     welcome,
+    forget,
+    tallies,
     check,
     compare,
     tune,

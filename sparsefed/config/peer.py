@@ -17,6 +17,8 @@ class PrivacyConfig(Section):
     """Has no effect: a private release has δ = 0."""
     unit: Literal["mutual", "directed"] = "mutual"
     """Has no effect: a private release always hides both directions of a friendship."""
+    term_days: float = Field(30.0, ge=0)
+    """`train` forms the taste groups anew once they are this many days old, at no charge."""
     reuse: str | None = None
     """A run's folder whose series is continued, at no new charge."""
 
@@ -68,6 +70,8 @@ class PolicyConfig(Section):
     """Without `data.members`, a private release pads the list of users to this public size."""
     status_address: str | None = None
     """The `host:port` where `serve` answers `GET /health` and `/metrics`, with no TLS or login."""
+    max_lookups: int = Field(2_000_000, ge=0)
+    """How many ids a rating party may look up in a day. A new term looks up all its users."""
 
     @field_validator("peers", mode="before")
     @classmethod

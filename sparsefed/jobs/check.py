@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,12 +12,11 @@ from sparsefed.data.ratings import load_ratings
 from sparsefed.data.sets.locate import locate_key
 from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.errors import InputError
-from sparsefed.model.newcomers.series import Series
-from sparsefed.model.newcomers.series_folder import home_of
-from sparsefed.model.release import reused_release
-from sparsefed.party.messages import BatchRequest
+from sparsefed.model.release import new_store, reused_release
+from sparsefed.party.rating.series import folder
+from sparsefed.party.rating.series.line import SeriesLine
+from sparsefed.party.rating.series.snapshot import Series
 from sparsefed.party.rating.session import connect
-from sparsefed.party.rating.tallies import rehearse
 from sparsefed.party.social.preflight import Admission, read_links
 from sparsefed.spans import ceil_div
 from sparsefed.transport.address import parse_address
@@ -105,14 +105,20 @@ def check(config: Config) -> Findings:
 
 
 def _check_private(config: Config, data: Dataset, found: Findings) -> Findings:
-    reuse = config.privacy.reuse
-    release = Series.new(config, data) if reuse is None else reused_release(config)
-    release.split_for(config, data)
-    if not isinstance(release, Series):
-        return replace(found, peer=None, epsilon_to_charge=0.0)
-    request = BatchRequest(series=release.id, number=release.batches, groups=release.groups)
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch) if reuse is None else home_of(Path(reuse).expanduser())
-        common, left = rehearse(config, request, release.epsilon, data.users.ids, folder)
-    charge = release.epsilon if reuse is None else 0.0
-    return replace(found, common_users=common, epsilon_to_charge=charge, epsilon_left=left)
+    if (reuse := config.privacy.reuse) is None:
+        store = new_store(config, data)
+    else:
+        (release := reused_release(config)).split_for(config, data)
+        if not isinstance(release, Series):
+            return replace(found, peer=None, epsilon_to_charge=0.0)
+        with folder.reading(Path(reuse).expanduser()) as home:
+            store = home.copy_in_memory()
+        if config.peer.address is None:  # the local social party of a trial starts from nothing
+            store.set(requests=0)
+    with (
+        closing(store),
+        tempfile.TemporaryDirectory() as scratch,
+        closing(SeriesLine(config, local=Path(scratch))) as line,
+    ):
+        left, charge = line.rehearse(store, data.users.ids), 0.0 if reuse else store["epsilon"]
+    return replace(found, common_users=line.common, epsilon_to_charge=charge, epsilon_left=left)

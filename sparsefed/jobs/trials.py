@@ -23,8 +23,6 @@ from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.errors import InputError, TrainingError
 from sparsefed.model import legacy
 from sparsefed.model.metrics import ranking_metrics, rating_metrics
-from sparsefed.model.newcomers.series import Series
-from sparsefed.model.newcomers.series_folder import has_series
 from sparsefed.model.release import (
     Release,
     clear_release,
@@ -39,7 +37,9 @@ from sparsefed.model.trainer import SoRecTrainer
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies
 from sparsefed.party.graph import Cost, Graph
-from sparsefed.party.tallies import check_epsilon
+from sparsefed.party.rating.series.folder import has_series
+from sparsefed.party.rating.series.snapshot import Series
+from sparsefed.party.series.request import check_epsilon
 from sparsefed.tracking.run import Run
 from sparsefed.tracking.runs_table import data_name
 
@@ -228,7 +228,7 @@ class Trials:
     def _new_release(self, config: Config, secure: bool) -> tuple[Release, bool]:
         dataset = self.dataset(config.seed)
         if self._reused is not None:
-            if not isinstance(self._reused, Series) or self._reused.batches:
+            if not isinstance(self._reused, Series) or self._reused.requests:
                 return self._reused, False
             # The job that opened the series was cut short, so this finishes its batch.
             return self._ask(config, self.folder), True

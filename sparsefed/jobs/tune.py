@@ -15,7 +15,7 @@ from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError, TrainingError
 from sparsefed.files import atomic_write
 from sparsefed.jobs.trials import FACTORS, Trials, factor_range, rounded, setting
-from sparsefed.model.newcomers.series_folder import has_series
+from sparsefed.party.rating.series.folder import has_series
 from sparsefed.progress import track
 from sparsefed.runs.folder import open_report_folder
 from sparsefed.runs.formats import write_json

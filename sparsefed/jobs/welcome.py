@@ -1,28 +1,34 @@
-"""One more batch of a run's series, in which only new users ask."""
+"""Serving new users from their friends' tastes, with no training and at no charge."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import logging
+from collections.abc import Container, Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.data.lists import read_users
 from sparsefed.data.typed_ids import as_ids
+from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import ConfigError, DataError
 from sparsefed.files import locked
-from sparsefed.model.newcomers import series_folder
-from sparsefed.model.newcomers.series import Series
-from sparsefed.model.newcomers.serving import Reader
-from sparsefed.model.release import TALLIES_FILE
 from sparsefed.model.saved import Model, load_model
-from sparsefed.party.graph import Cost
-from sparsefed.runs import resume
-from sparsefed.runs.folder import CONFIG, DECODER, MODEL, RESULT, RunFolder
-from sparsefed.tracking.run import start_run
+from sparsefed.model.welcomed import DECODER
+from sparsefed.party.rating.series import folder
+from sparsefed.party.rating.series.line import SeriesLine
+from sparsefed.party.rating.series.requests import Plan
+from sparsefed.runs.finished import settings_of
+from sparsefed.runs.folder import MODEL
+from sparsefed.tracking.model_updates import log_new_model
+
+log = logging.getLogger(__name__)
+
+Users = str | PathLike[str] | Iterable[object]
+Overrides = Sequence[str] | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -37,79 +43,83 @@ class Welcome:
     secure_seconds: float
     total_bytes: int
     epsilon_left: float | None
+    epsilon: float | None = None
+    """What the series was charged when it opened."""
+    ids: dict[str, list[str]] = field(default_factory=dict, repr=False)
+    """The users behind the first three numbers, under those names and as they were given."""
 
 
-def welcome(
-    run: str | PathLike[str],
-    users: str | PathLike[str] | Iterable[object],
-    overrides: Sequence[str] | Mapping[str, Any] = (),
-) -> Welcome:
+def welcome(run: str | PathLike[str], users: Users, overrides: Overrides = ()) -> Welcome:
     """Ask the social party about new users, and add them to the model of a finished private run.
 
     ``users`` is a file with one id a line, or the ids themselves. ``overrides`` may change what a
     resume may, such as ``peer.address``. After any failure, the same call finishes the work.
     """
-    folder = RunFolder(Path(run).expanduser(), resumed=True)
-    config = settings_for(folder.path, overrides)
-    ids = _distinct(users, config)
-    with locked(folder.path):
-        model, reader = load_model(folder.path), Reader.load(folder / DECODER)
-        series, costs = Series.load(folder / TALLIES_FILE), list[Cost]()
-        new = [ids[at] for at in np.flatnonzero(~_served(model, ids)).tolist()]
-        if new:
-            with series_folder.holding(config, folder.path, folder.path) as held:
-                held.on_cost = costs.append
-                held.finish_pending()
-                if batch := held.series.welcome_batch(new):
-                    held.ask(batch)
-                held.store(held.series.welcoming(new))
-            series = replace(held.series, deal=series.deal)  # this run's split stays as it was
-            series.save(folder / TALLIES_FILE)
-            model = reader.welcome(model, series, new)
-            model.save(folder / MODEL)
-            with start_run(config, folder.path.resolve().name, folder=folder.path) as tracked:
-                tracked.model(folder / MODEL)
-    added = int(_served(model, new).sum())
-    return Welcome(
-        added=added,
-        known=len(ids) - len(new),
-        unanswered=len(new) - added,
-        secure_seconds=sum(cost.secure_seconds for cost in costs),
-        total_bytes=sum(cost.total_bytes for cost in costs),
-        epsilon_left=series.epsilon_left,
-    )
+    path = Path(run).expanduser()
+    config, model = settings_for(path, overrides), load_model(path)
+    with closing(SeriesLine(config)) as line:
+        ids = ask_about(distinct_users(users, config, model.users.ids), model, path, line)
+    write_model(path, config)
+    with folder.reading(path) as store:
+        budget = store["epsilon_left"], store["epsilon"]
+    added, known, unanswered = map(len, ids.values())
+    cost = line.cost
+    return Welcome(added, known, unanswered, cost.secure_seconds, cost.total_bytes, *budget, ids)
 
 
-def settings_for(run: Path, overrides: Sequence[str] | Mapping[str, Any]) -> Config:
+def ask_about(users: list[str], model: Model, run: Path, line: SeriesLine) -> dict[str, list[str]]:
+    """Get tallies for those users whom ``model`` does not serve, and keep them in the series.
+
+    Return the users as ``added``, ``known`` and ``unanswered``. The work does not grow with the
+    model or the series.
+    """
+    known = ~model.falls_back(users)
+    evened = model.id_rule.even(users)
+    if new := list(dict.fromkeys(evened[at] for at in np.flatnonzero(~known).tolist())):
+        with folder.holding(run) as store:
+            line.finish_pending(store)
+            store.welcome(new)
+            if not all(store.column("deeds", new)):
+                line.ask(store, Plan(new))
+    served = ~model.falls_back(users)
+    outcomes = {"added": served & ~known, "known": known, "unanswered": ~served}
+    return {
+        name: [users[at] for at in np.flatnonzero(which).tolist()]
+        for name, which in outcomes.items()
+    }
+
+
+def write_model(run: Path, config: Config) -> None:
+    """Write the welcomed users into the run's model/, and log that to MLflow, if any are new."""
+    with locked(run, wait=True):
+        stored, model = load_model(run / MODEL), load_model(run)
+        if np.array_equal(stored.personal, model.personal):
+            return
+        model.save(run / MODEL)
+        with folder.holding(run) as store:
+            folder.leave_copy(store, run)
+        log_new_model(config, run)
+
+
+def settings_for(run: Path, overrides: Overrides) -> Config:
     """The run's own config with the overrides, if the run can take new users."""
-    if not ((run / CONFIG).is_file() and (run / RESULT).is_file()):
-        raise DataError(
-            f"{run} is not a finished run. Name a run's folder; `sparsefed train --resume` "
-            "finishes an interrupted one."
-        )
-    if not (run / DECODER).is_file():
+    config = settings_of(run, overrides)
+    if not ((run / DECODER).is_file() and folder.has_series(run)):
         raise ConfigError(
             f"{run} has no series of tallies to continue. Train a new run with "
             "privacy.release=private and without privacy.reuse. Under an exact release, list new "
             "users in data.users and train again."
         )
-    stored = load_config(run / CONFIG)
-    # Some of the policy's defaults act otherwise when they are given.
-    policy = stored.policy.model_dump(exclude_defaults=True)
-    config = load_config(stored.model_dump() | {"policy": policy}, overrides)
-    if changes := resume.changes(stored, config):
-        raise ConfigError(f"welcome cannot change how {run} was trained: {changes}.")
     return config
 
 
-def _served(model: Model, ids: list[str]) -> np.ndarray:
-    return np.append(model.personal, False)[model.users.ids.rows(ids)]
-
-
-def _distinct(users: str | PathLike[str] | Iterable[object], config: Config) -> list[str]:
+def distinct_users(users: Users, config: Config, known: Container[str] = ()) -> list[str]:
+    """The ids of a file or of a Python collection, each once and as it was written."""
     if isinstance(users, str | PathLike):
-        return read_users(Path(users).expanduser(), config.data.encoding)
+        return read_users(
+            Path(users).expanduser(), config.data.encoding, known, IdRule.of(config.data)
+        )
     ids = as_ids(users)
     if None in ids:
-        raise DataError("One of the users to welcome has no id.")
+        raise DataError("One of the users has no id.")
     return list(dict.fromkeys(map(str, ids)))

@@ -1,21 +1,30 @@
 """Getting a training its private release: a stored one, a continued series or a new one."""
 
 import logging
+import math
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, Self
 
+import numpy as np
+
 from sparsefed.config.load import flatten
+from sparsefed.config.model import MAX_GROUPS
 from sparsefed.config.retired import is_chosen, say_retired
 from sparsefed.config.schema import Config
+from sparsefed.data.lists import read_segments
 from sparsefed.data.split import Dataset
 from sparsefed.errors import ConfigError, DataError
 from sparsefed.model import legacy
-from sparsefed.model.newcomers import series_folder
-from sparsefed.model.newcomers.series import Series
-from sparsefed.model.newcomers.series_folder import FOLDER, STATE, has_series
+from sparsefed.model.newcomers.plan import groups_for, training_plan, voters_of
+from sparsefed.party import id_mismatch
 from sparsefed.party.graph import Cost
+from sparsefed.party.rating.series import folder
+from sparsefed.party.rating.series.line import SeriesLine
+from sparsefed.party.rating.series.snapshot import TALLIES_FILE, Series
+from sparsefed.party.rating.series.store import SeriesStore
+from sparsefed.party.series.request import ASK, FIRST_VOTE, NOISE, check_epsilon
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -24,7 +33,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-TALLIES_FILE = "tallies.npz"  # the series as one run's model knows it
+# Pure noise adds up to more than this many standard deviations once in a thousand requests.
+SIGNAL = 3.0
 
 
 class Release(Protocol):
@@ -55,15 +65,16 @@ def stored_release(config: Config, dataset: Dataset, run: Path) -> tuple[Dataset
     if not (run / TALLIES_FILE).exists():
         return None
     series = Series.load(run / TALLIES_FILE)
-    return series.deal.applied_to(dataset, config) if config.privacy.reuse else dataset, series
+    return series.split_for(config, dataset) if config.privacy.reuse else dataset, series
 
 
 def reused_release(config: Config) -> Release:
     """The release that ``privacy.reuse`` names, as it stands."""
     source = Path(str(config.privacy.reuse)).expanduser()
     release: Release | None = legacy.older_release(source)
-    if has_series(source):
-        release = Series.load(series_folder.home_of(source) / STATE)
+    if folder.has_series(source):
+        with folder.reading(source) as store:
+            release = store.snapshot()
     if release is None:
         raise DataError(f"privacy.reuse: {source} has no private release. Name a private run.")
     for key, has in release.fixed.items():
@@ -94,27 +105,95 @@ def obtain_release(
             dataset = reused.split_for(config, dataset)
             older.save_into(run)
             return dataset, older
-    elif not has_series(run):
-        Series.new(config, dataset).save(run / FOLDER / STATE)
+    elif not folder.has_series(run):
+        with closing(new_store(config, dataset)) as store:
+            folder.create(run, store)
     say_retired(config, "model", "privacy")
     if is_chosen(config, "protocol.name"):
         log.warning("protocol.name has no effect on a private release, which uses tallies.")
-    with series_folder.holding(config, run, source, links) as held:
-        held.on_cost = on_cost or held.on_cost
-        held.finish_pending()
-        known = held.series.deal
-        if config.privacy.reuse is not None:
-            dataset = known.applied_to(dataset, config)
-        deal = known.including(dataset, config)
-        if batch := held.series.training_batch(config, dataset, retry=not deal.equals(known)):
-            held.series = replace(held.series, deal=deal)
-            held.ask(batch)
-    held.series.save(run / TALLIES_FILE)
-    return dataset, held.series
+    with folder.continuing(source, run) as store, closing(SeriesLine(config, links)) as line:
+        dataset, series = _bring_up_to_date(config, dataset, store, line, run)
+    if on_cost is not None:
+        on_cost(line.cost)
+    series.save(run / TALLIES_FILE)
+    return dataset, series
 
 
 def clear_release(config: Config, dataset: Dataset, social: "ClearTallies") -> Series:
     """A new series with no second party, for a user who holds both files."""
-    series = Series.new(config, dataset)
-    batch = series.training_batch(config, dataset)
-    return series if batch is None else series.after(batch, social.ask(batch))
+    with closing(new_store(config, dataset)) as store:
+        plan = training_plan(store.snapshot(), config, dataset, None, _segments(config))
+        assert plan is not None  # a first request always has one
+        social.ask(store, plan)
+        return store.snapshot()
+
+
+def new_store(config: Config, dataset: Dataset) -> SeriesStore:
+    """A series in memory, with the groups that suit these users."""
+    epsilon = check_epsilon(config.privacy.epsilon)
+    if (segments := _segments(config)) is None:
+        count = config.model.groups or groups_for(epsilon, int(voters_of(dataset).sum()))
+        return SeriesStore.new(epsilon, count)
+    names = sorted(set(segments.values()))
+    if not 2 <= len(names) <= MAX_GROUPS or config.model.groups not in (None, len(names)):
+        raise ConfigError(
+            f"data.segments has {len(names):,} segments. It needs 2 to {MAX_GROUPS}, and as many "
+            "as model.groups if that is set. Each count gets the same noise, so few are best."
+        )
+    return SeriesStore.new(epsilon, len(names), names)
+
+
+def _segments(config: Config) -> dict[str, str] | None:
+    return None if config.data.segments is None else read_segments(config)
+
+
+def _bring_up_to_date(
+    config: Config, dataset: Dataset, store: SeriesStore, line: SeriesLine, run: Path
+) -> tuple[Dataset, Series]:
+    line.finish_pending(store)
+    before = store.snapshot()
+    if before.segments and config.data.segments is None:
+        raise ConfigError(
+            "This series counts friends by the groups of data.segments. Set that key."
+        )
+    if config.privacy.reuse is not None:
+        dataset = before.split_for(config, dataset)
+    if erased := len(store.erased(dataset.users.ids)):
+        log.warning(
+            "%d of these users were once erased. Unless they are back, delete their rows.", erased
+        )
+    plan = training_plan(before, config, dataset, store.term_days, _segments(config))
+    if plan is not None:
+        if not before.requests:
+            log.info("Opening a series of private releases, which spends ε = %g.", before.epsilon)
+        line.ask(store, plan)
+    series, ids = store.snapshot(), dataset.users.ids
+    if store["listed"]:
+        common = series.of(series.asked | series.voted, ids).sum()
+        log.info(id_mismatch.MATCHED, f"{common:,}", f"{len(ids):,}")
+    elif plan is not None:
+        log.info("How many users match is hidden, since the social party has no data.members.")
+        if looks_like_noise(before, series):
+            log.warning(
+                "The tallies look like pure noise, so these users get about the popular items. "
+                "Most likely the two parties write user ids differently (see data.user_ids); else "
+                "the users have few friends for this epsilon. Write the ids as the social party "
+                "does, then train again with privacy.reuse=%s, which is not charged.",
+                run,
+            )
+    return dataset, series
+
+
+def looks_like_noise(before: Series, after: Series) -> bool:
+    """Whether the new counts add up to no more than noise does, where friends would have shown."""
+    new = slice(len(before.counts), None)
+    roles, reach = after.roles[new], after.reach[new].sum()
+    ratio = np.exp(-after.epsilon / np.where(roles == ASK, NOISE[ASK], NOISE[FIRST_VOTE]))
+    spread = math.sqrt(after.groups * (2 * ratio / (1 - ratio) ** 2).sum())
+    if not len(roles) or after.counts[new].sum() > SIGNAL * spread:
+        return False
+    if not len(before.counts):
+        return True
+    # A few later askers may well have no friends.
+    usual = before.counts.sum() / before.reach.sum()
+    return bool(reach >= 10 and usual * reach > 2 * SIGNAL * spread)

@@ -1,23 +1,28 @@
 """A trained model: predictions, top-N lists and its file. Needs no torch."""
 
 import logging
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from sparsefed.archive import checked, read_archive, write_archive
 from sparsefed.data.typed_ids import as_ids
+from sparsefed.data.user_ids import IdRule
 from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.errors import DataError, InputError
 from sparsefed.model import fold_in
-from sparsefed.model.archive import checked, read_archive, write_archive
-from sparsefed.model.friend_lists import FriendLists
+from sparsefed.model.newcomers.friend_lists import FriendLists
 from sparsefed.model.ranking import top_items
+
+if TYPE_CHECKING:
+    from sparsefed.model.newcomers.reader import Newcomers
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +62,12 @@ class Model:
     """Every pair in the data, held out or not. Lists leave these out."""
     friends: FriendLists | None = None
     """Under a private release, the lists of users with little or no history."""
+    id_rule: IdRule = field(default_factory=IdRule)
+    """How the ids of users were evened out in training, and so are in every call."""
+    welcomed: "Callable[[Sequence[str] | None], Newcomers | None] | None" = None
+    """Finds users who were welcomed after the model was loaded from a private run."""
+    whole: "Model | None" = None
+    """The model of which ``only`` cut this one."""
 
     def __repr__(self) -> str:
         return (
@@ -70,14 +81,15 @@ class Model:
         An unknown user counts as the average user. An unknown item counts as the average item,
         or for implicit feedback as one that nobody has touched.
         """
-        user_rows = _rows(self.users.ids, _texts(users), "user")
+        model, names = self._knowing(_texts(users))
+        user_rows = model._user_rows(names)
         item_rows = _rows(self.items.ids, _texts(items), "item")
         if len(user_rows) != len(item_rows):
             raise InputError(
                 f"predict got {len(user_rows)} users and {len(item_rows)} items. "
                 "Give one item for each user."
             )
-        return self.predict_rows(user_rows, item_rows)
+        return model.predict_rows(user_rows, item_rows)
 
     def recommend(
         self,
@@ -108,21 +120,34 @@ class Model:
         """``recommend``, as one (user, items, scores) for each user."""
         if n < 1:
             raise InputError(f"Cannot recommend {n} items. Ask for 1 or more.")
-        names = _texts(users)
-        rows = _rows(self.users.ids, names, "user")
-        seen = sparse.csr_array(self.seen.shape, dtype=bool) if keep_seen else self.seen
+        model, names = self._knowing(asked := _texts(users))
+        rows, score = model._user_rows(names), model.score_rows
+        seen = sparse.csr_array(model.seen.shape, dtype=bool) if keep_seen else model.seen
         if items is None:
-            return _named(top_items(self.score_rows, rows, seen, n), names, self.items.ids.ids)
+            return _named(top_items(score, rows, seen, n), asked, self.items.ids.ids)
         columns = self.items.ids.rows(candidates := _texts(items))
         columns = np.unique(columns[self._known_items(columns, candidates, "candidates")])
-        blocks = top_items(lambda at: self.score_rows(at)[:, columns], rows, seen[:, columns], n)
-        return _named(blocks, names, [self.items.ids.ids[column] for column in columns])
+        blocks = top_items(lambda at: score(at)[:, columns], rows, seen[:, columns], n)
+        return _named(blocks, asked, [self.items.ids.ids[column] for column in columns])
 
     def falls_back(self, users: Ids) -> np.ndarray:
         """Which of these users ``recommend`` serves by popularity."""
-        rows = self.users.ids.rows(_texts(users))
-        by_friends = np.isin(rows, [] if self.friends is None else self.friends.rows)
-        return ~(self._is_personal(rows) | by_friends)
+        model = self.only(users)
+        rows = model.users.ids.rows(self.id_rule.even(_texts(users)))
+        by_friends = np.isin(rows, [] if model.friends is None else model.friends.rows)
+        return ~(model._is_personal(rows) | by_friends)
+
+    def only(self, users: Ids) -> "Model":
+        """A small model that serves just these users as this one would, and is quick to change."""
+        names = self.id_rule.even(_texts(users))
+        rows = np.unique(self.users.ids.rows(names))
+        part = replace(self._with_rows(rows[rows >= 0]), whole=self.whole or self)
+        return replace(part._knowing(names)[0], welcomed=None)
+
+    def without(self, users: Sequence[str]) -> "Model":
+        """A copy with no trace of these users but what they taught the items."""
+        gone = self.users.ids.rows(self.id_rule.even(users))
+        return self._with_rows(np.setdiff1d(np.arange(len(self.users.ids)), gone))
 
     def with_history(self, users: Ids, items: Ids, ratings: ArrayLike | None = None) -> "Model":
         """A copy that also knows that these users have these items, without training again.
@@ -130,7 +155,7 @@ class Model:
         ``users`` has one id for each item, or one for all. They may be new or known. ``ratings``
         are for an explicit model, and left out they are the top of its scale.
         """
-        names, item_ids = _texts(users), _texts(items)
+        (model, names), item_ids = self._knowing(_texts(users)), _texts(items)
         names = names * len(item_ids) if len(names) == 1 else names
         targets = self._targets(ratings, len(item_ids))
         if not len(names) == len(item_ids) == len(targets) or "" in names:
@@ -140,11 +165,11 @@ class Model:
             )
         columns = self.items.ids.rows(item_ids)
         known = np.flatnonzero(self._known_items(columns, item_ids, "items of the history"))
-        model = self.with_users(names[place] for place in known)
+        model = model.with_users(names[place] for place in known)
         histories: dict[int, dict[int, float]] = {}
         for row, place in zip(model.users.ids.rows(names[at] for at in known), known, strict=True):
             histories.setdefault(row, {})[columns[place]] = targets[place]  # the last one counts
-        return model._fold_in(histories)
+        return model._fold_in(histories, (self.whole or self)._taste_prior)
 
     def with_users(self, users: Iterable[str]) -> "Model":
         """A copy that has a row for each of these users. A new one is the average user."""
@@ -158,6 +183,22 @@ class Model:
             personal=np.r_[self.personal, np.zeros(len(new), bool)],
             seen=sparse.vstack([self.seen, empty], format="csr"),
         )
+
+    def with_newcomers(self, new: "Newcomers | None") -> "Model":
+        """A copy that serves these users from their friends, but for any that it serves already."""
+        if new is None or self.friends is None:
+            return self
+        rows = self.users.ids.rows(new.ids)
+        fresh = ~(self._is_personal(rows) | np.isin(rows, self.friends.rows))
+        if not fresh.any():
+            return self
+        ids = [new.ids[at] for at in np.flatnonzero(fresh).tolist()]
+        model = self.with_users(ids)  # its arrays are copies
+        rows = model.users.ids.rows(ids)
+        model.users.vectors[rows], model.users.biases[rows] = new.vectors[fresh], new.biases[fresh]
+        model.personal[rows] = True
+        own = np.zeros(len(rows), np.float32)
+        return replace(model, friends=self.friends.serving(rows, own, new.mix[fresh]))
 
     def predict_rows(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
         """``predict`` for rows of the vocabularies."""
@@ -203,10 +244,37 @@ class Model:
         if self.friends is not None:  # a reader of format 1 would serve other lists
             facts["format"] = 2
             arrays |= self.friends.arrays()
+        if not self.id_rule.is_plain:  # an older reader would not find the users
+            facts |= {"format": 3, "id_rule": self.id_rule.as_dict()}
         write_archive(Path(folder) / MODEL_FILE, facts, arrays)
 
     def _is_personal(self, rows: np.ndarray) -> np.ndarray:
-        return (rows >= 0) & self.personal[rows]
+        return np.append(self.personal, False)[rows]
+
+    def _knowing(self, users: list[str]) -> tuple["Model", list[str]]:
+        """This model with any of these users who were welcomed since, and their evened-out ids."""
+        names = self.id_rule.even(users)
+        if self.welcomed is None:
+            return self, names
+        lacking = np.flatnonzero(~self._is_personal(self.users.ids.rows(names))).tolist()
+        if not lacking:
+            return self, names
+        return self.with_newcomers(self.welcomed([names[at] for at in lacking])), names
+
+    def _user_rows(self, names: list[str]) -> np.ndarray:
+        """The part of a model expects strangers, and so does not warn of them."""
+        return self.users.ids.rows(names) if self.whole else _rows(self.users.ids, names, "user")
+
+    def _with_rows(self, rows: np.ndarray) -> "Model":
+        old, with_average = self.users, np.append(rows, -1)
+        ids = Vocabulary(old.ids.ids[row] for row in rows.tolist())
+        return replace(
+            self,
+            users=Side(ids, old.vectors[with_average], old.biases[with_average]),
+            personal=self.personal[rows],
+            seen=self.seen[rows],
+            friends=self.friends and self.friends.among(rows),
+        )
 
     def _known_items(self, rows: np.ndarray, ids: list[str], what: str) -> np.ndarray:
         known = rows >= 0
@@ -240,17 +308,24 @@ class Model:
             )
         return values
 
-    def _fold_in(self, histories: dict[int, dict[int, float]]) -> "Model":
-        """Move these users, in a model whose users' arrays are not yet shared with another."""
-        vectors, biases, rows = self.users.vectors, self.users.biases, np.array(list(histories))
+    @cached_property
+    def _taste_prior(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """How users' rows spread, the items with a column for the bias, and a rating's noise."""
         sample = np.flatnonzero(self.personal)
         sample = sample[:: len(sample) // fold_in.MOST_USERS + 1]
-        covariance = fold_in.spread(np.c_[vectors[sample], biases[sample]].astype(np.float64))
+        rows = np.c_[self.users.vectors[sample], self.users.biases[sample]]
+        covariance = fold_in.spread(rows.astype(np.float64))
         items = np.c_[self.items.vectors[:-1], np.ones(len(self.items.ids))]
         if self.feedback == "explicit":
-            noise = (fold_in.RATING_NOISE * (self.scale[1] - self.scale[0])) ** 2
-        else:
-            noise = fold_in.touch_noise(covariance, items, self.popularity)
+            return covariance, items, (fold_in.RATING_NOISE * (self.scale[1] - self.scale[0])) ** 2
+        return covariance, items, fold_in.touch_noise(covariance, items, self.popularity)
+
+    def _fold_in(
+        self, histories: dict[int, dict[int, float]], prior: tuple[np.ndarray, np.ndarray, float]
+    ) -> "Model":
+        """Move these users, in a model whose users' arrays are not yet shared with another."""
+        vectors, biases, rows = self.users.vectors, self.users.biases, np.array(list(histories))
+        covariance, items, noise = prior
 
         def look(row: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             given, targets = list(histories[row]), np.array(list(histories[row].values()))
@@ -274,7 +349,10 @@ class Model:
 
 
 def load_model(folder: str | PathLike[str]) -> Model:
-    """Load the model of a run's folder, or of a folder that ``Model.save`` wrote."""
+    """Load the model of a run's folder, or of a folder that ``Model.save`` wrote.
+
+    A private run's model also serves all whom its series has welcomed, or welcomes later.
+    """
     root = Path(folder).expanduser()
     places = [root / "model" / MODEL_FILE, root / MODEL_FILE, root]
     path = next((place for place in places if place.is_file()), None)
@@ -283,6 +361,18 @@ def load_model(folder: str | PathLike[str]) -> Model:
             f"{root}: there is no saved model here. Give the folder of a finished run; "
             "`sparsefed train --resume` finishes an interrupted one."
         )
+    model = _read_model(path)
+    return _following(model, root) if path == places[0] and model.friends else model
+
+
+def _following(model: Model, run: Path) -> Model:
+    from sparsefed.model.welcomed import Welcomed
+
+    found = Welcomed.of(run, model.users.vectors, model.users.biases)
+    return replace(model.with_newcomers(found(None)), welcomed=found) if found else model
+
+
+def _read_model(path: Path) -> Model:
     with read_archive(path, "model") as (facts, arrays):
         users = _read_side(facts["users"], arrays, "user", None)
         items = _read_side(facts["items"], arrays, "item", users.vectors.shape[1])
@@ -302,6 +392,7 @@ def load_model(folder: str | PathLike[str]) -> Model:
             popularity=checked(arrays, "popularity", shape[1:]),
             seen=seen,
             friends=FriendLists.read(arrays, shape[1]),
+            id_rule=IdRule.from_dict(facts.get("id_rule")),
         )
 
 

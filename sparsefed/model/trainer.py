@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self
@@ -14,6 +15,7 @@ from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
+from sparsefed.data.user_ids import IdRule
 from sparsefed.model import legacy
 from sparsefed.model.blend.evidence import can_blend
 from sparsefed.model.blend.lists import SHORT_FRIENDS, beside_guesses, blend_lists
@@ -28,12 +30,13 @@ from sparsefed.model.fitting.threads import threads_for
 from sparsefed.model.metrics import rating_metrics
 from sparsefed.model.newcomers.friends import exact_features, taste_codes
 from sparsefed.model.newcomers.prior import FriendPrior
-from sparsefed.model.newcomers.series import Series
-from sparsefed.model.newcomers.serving import Reader, serve
+from sparsefed.model.newcomers.reader import Reader
 from sparsefed.model.release import Release, is_private, obtain_release
 from sparsefed.model.saved import Model
 from sparsefed.model.settings import resolve
+from sparsefed.model.tally_lists import serve
 from sparsefed.party.graph import Graph
+from sparsefed.party.rating.series.snapshot import Series
 from sparsefed.progress import bar
 
 # ALS settles in about ten epochs, so its products are prepared this many at a time.
@@ -121,6 +124,7 @@ class SoRecTrainer:
                 if self.blend_weights.get(SHORT_FRIENDS):
                     rows = beside_guesses(model, rows)
                 give_rows(model, objective, rows, served & ~self._has_history)
+        model = replace(model, id_rule=IdRule.of(self.config.data))
         if isinstance(self.release, Series):
             model, self.reader = serve(model, self.dataset, self.release)
         return model

@@ -9,7 +9,7 @@ from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError, PeerError
 from sparsefed.party.integer_graph import encoding_for
 from sparsefed.party.messages import Hello, Job
-from sparsefed.party.tallies import check_epsilon
+from sparsefed.party.series.request import check_epsilon
 from sparsefed.protocols import registry
 from sparsefed.protocols.base import Terms
 
@@ -46,9 +46,9 @@ def agree(own: Config, hello: Hello, cluster: str | None) -> Config:
     """
     if set(hello.settings) != set(SHARED_KEYS):
         raise PeerError("a 'hello' message is garbled: it names other settings than this release's")
-    release = "exact" if hello.batch is None else "private"
+    release = "exact" if hello.series is None else "private"
     if hello.settings["privacy.release"] != release:
-        raise PeerError("a 'hello' message is garbled: a private release, alone, names a batch")
+        raise PeerError("a 'hello' message is garbled: a private release, alone, names a series")
     agreed = load_config(own, {key: hello.settings[key] for key in _KEYS[release]})
     if release == "private":
         check_epsilon(agreed.privacy.epsilon)

@@ -24,7 +24,7 @@ class ClearGraph(IntegerProducts):
         super().__init__(config, len(user_ids))
         common = np.flatnonzero(links.users.rows(user_ids) >= 0)
         if not common.size:
-            shapes = id_mismatch.shape_of(user_ids), id_mismatch.shape_of(links.users.ids)
+            shapes = id_mismatch.style_of(user_ids), id_mismatch.style_of(links.users.ids)
             raise DataError(id_mismatch.explain(0, len(user_ids), len(links.users), *shapes))
         self._rows = common
         self._links = links.among([user_ids[row] for row in self._rows.tolist()])

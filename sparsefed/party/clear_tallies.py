@@ -6,9 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from sparsefed.config.schema import Config
+from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import DataError
-from sparsefed.party import id_mismatch, series_rule
-from sparsefed.party.tallies import ASK, REPEAT_VOTE, Batch, Tallies
+from sparsefed.party import id_mismatch
+from sparsefed.party.members import members_of
+from sparsefed.party.rating.series import requests
+from sparsefed.party.rating.series.store import SeriesStore
+from sparsefed.party.series import rule
+from sparsefed.party.series.request import ASK, NO_GROUP, Request
 from sparsefed.protocols.tally import noise
 
 if TYPE_CHECKING:
@@ -16,40 +21,34 @@ if TYPE_CHECKING:
 
 
 class ClearTallies:
-    """One series, kept in memory. Its rule, counts and noise are those of a real one."""
+    """The social party of one series, in memory. Its counts and noise are those of a real one."""
 
     def __init__(self, config: Config, links: "Links") -> None:
-        self._links = links
-        self._symmetrize = config.model.symmetrize
-        self._listed = config.data.members is not None
-        self._history = series_rule.History()
-        self._batches = 0
-        self._epsilon: float | None = None
-        self._last: Tallies | None = None
+        self._users = links.users
+        self._friends = members_of(links, IdRule.of(config.data)).friends(config.model.symmetrize)
+        self._votes = np.full(len(links.users), NO_GROUP)
 
-    def ask(self, batch: Batch) -> Tallies:
-        epsilon = self._epsilon or batch.epsilon
-        series_rule.check_turn(batch.number, self._batches, batch.epsilon, epsilon)
-        if self._last is None or batch.number == self._batches:
-            self._last = self._tally(batch)
-            self._epsilon, self._batches = epsilon, self._batches + 1
-        return self._last
+    def ask(self, store: SeriesStore, plan: requests.Plan) -> None:
+        """Do what ``SeriesLine.ask`` does."""
+        request = requests.draft(store, plan, opens := plan.new_term or store["term"] is None)
+        known = self._users.rows(request.ids) >= 0
+        if opens and not known.any():
+            shapes = id_mismatch.style_of(request.ids), id_mismatch.style_of(self._users.ids)
+            raise DataError(id_mismatch.explain(0, len(request), len(self._users), *shapes))
+        if opens:
+            store.open_term({})
+            self._votes[:] = NO_GROUP
+        request = requests.begin(store, request[known], "")
+        counts = self.tally(request, store["epsilon"], store["groups"])
+        requests.settle(store, np.ones(len(request), bool), counts, np.ones(len(counts), bool))
 
-    def _tally(self, batch: Batch) -> Tallies:
-        users, ours = len(batch.ids), self._links.users
-        known = ours.rows(batch.ids) >= 0
-        if not known.any():
-            shapes = id_mismatch.shape_of(batch.ids), id_mismatch.shape_of(ours.ids)
-            raise DataError(id_mismatch.explain(0, users, len(ours), *shapes))
-        took_part = known if self._listed else np.ones(users, bool)
-        rows = np.flatnonzero(took_part & (batch.first_rows() == np.arange(users)))
-        roles = batch.roles[rows]
-        members = {batch.ids[row]: at for at, row in enumerate(rows.tolist()) if known[row]}
-        admitted, self._history = self._history.admit(members, roles, aloud=self._listed)
-        friends = series_rule.counted_friends(self._links, admitted, roles, self._symmetrize)
-        ballots = sparse.identity(batch.groups, np.int64, "csr")[batch.votes[rows[roles != ASK]]]
-        drawn = noise.sample(series_rule.noise_scales(roles, batch.epsilon), batch.groups)
-        counts, answered = np.zeros((users, batch.groups), np.int64), np.zeros(users, bool)
-        answered[rows[roles != REPEAT_VOTE]] = True
-        counts[answered] = (friends @ ballots).toarray() + drawn
-        return Tallies(counts, answered, took_part, 0.0 if batch.number else batch.epsilon)
+    def tally(self, request: Request, epsilon: float, groups: int) -> np.ndarray:
+        """The noisy counts of each row that gets a tally. The caller keeps the rule."""
+        members, roles = self._users.rows(request.ids), request.roles
+        voting = (roles != ASK) & (members != rule.NOBODY)
+        self._votes[members[voting]] = request.votes[voting]
+        voters = np.flatnonzero(self._votes != NO_GROUP)
+        cells = np.ones(len(voters), np.int64), (voters, self._votes[voters])
+        ballots = sparse.csr_matrix(cells, (len(self._votes), groups))
+        counts = rule.counted_friends(self._friends, members, roles) @ ballots
+        return counts.toarray() + noise.sample(rule.noise_scales(roles, epsilon), groups)

@@ -1,6 +1,6 @@
 """What the model sees of the social party's links."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +20,9 @@ class Cost:
     @property
     def total_bytes(self) -> int:
         return self.sent_bytes + self.received_bytes
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(*map(sum, zip(astuple(self), astuple(other), strict=True)))
 
 
 class Graph(Protocol):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 TINY_SHARE = 0.05  # of the smaller list; below it, a slip in the ids is likelier than not
+MATCHED = "%s of %s users match: the social party knows them too."
 SAMPLE = 2000  # ids enough to see how a list is written
 
 _KINDS = {
@@ -33,10 +34,6 @@ class IdStyle(NamedTuple):
 def style_of(ids: Sequence[str]) -> IdStyle:
     styles = Counter(map(_style, ids[:: max(len(ids) // SAMPLE, 1)]))
     return styles.most_common(1)[0][0] if styles else IdStyle("absent", "", False)
-
-
-shape_of = style_of
-Shape = IdStyle
 
 
 def _style(id_: str) -> IdStyle:

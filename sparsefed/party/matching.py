@@ -14,6 +14,9 @@ Where it is longer, as a padded list is:
     holder → asker   tags        b·a·H(x), in the same order, cut short
 
 Only the asker learns which are equal. Two-sided matching ends with its telling the holder.
+A series keeps the holder's key for a term, and so needs only the first two messages for a new id.
+
+An id here is the SHA-256 of the user's id, so a party that holds only hashes can take part.
 """
 
 import hashlib
@@ -40,7 +43,7 @@ ABSENT = -1
 
 
 def match(
-    channel: Channel, pool: Pool, ids: Sequence[str], their_count: int, asks: bool
+    channel: Channel, pool: Pool, ids: Sequence[bytes], their_count: int, asks: bool
 ) -> np.ndarray:
     """Two-sided matching. Return our rows of the common users, in an order that both share.
 
@@ -61,7 +64,7 @@ def match(
 
 
 def ask(
-    channel: Channel, pool: Pool, ids: Sequence[str], padded_count: int, their_count: int
+    channel: Channel, pool: Pool, ids: Sequence[bytes], padded_count: int, their_count: int
 ) -> np.ndarray:
     """Return the place of each of our ids among the holder's shuffled ones, or ABSENT.
 
@@ -88,7 +91,7 @@ def ask(
     return places[: len(ids)]
 
 
-def hold(channel: Channel, pool: Pool, ids: Sequence[str], their_count: int) -> np.ndarray:
+def hold(channel: Channel, pool: Pool, ids: Sequence[bytes], their_count: int) -> np.ndarray:
     """Answer the asker, and learn nothing. Return our rows in the order in which it saw them."""
     key, _ = blinding.new_key()
     order = _shuffled(len(ids))
@@ -105,12 +108,32 @@ def hold(channel: Channel, pool: Pool, ids: Sequence[str], their_count: int) -> 
     return order
 
 
-def digest(ids: Sequence[str], rows: np.ndarray) -> bytes:
-    texts = (blinding.id_bytes(ids[row]) for row in rows.tolist())
-    return hashlib.sha256(b"".join(len(text).to_bytes(4, "big") + text for text in texts)).digest()
+def look_up(channel: Channel, pool: Pool, ids: Sequence[bytes], padded_count: int) -> list[bytes]:
+    """The full tag b·H(id) of each id. Our key is fresh, or the holder could test guessed ids."""
+    key, inverse = blinding.new_key()
+    with _working(channel, pool, 2 * padded_count) as side:
+        side.send("blinded", side.blind(key, [*ids, *[None] * (padded_count - len(ids))]))
+        tags = b"".join(side.multiply(inverse, side.receive("reblinded", padded_count)))
+    return list(blinding.split(tags))[: len(ids)]
 
 
-def _by_id(ids: Sequence[str], rows: np.ndarray) -> np.ndarray:
+def answer(channel: Channel, pool: Pool, key: int, their_count: int) -> None:
+    """The holder's side of ``look_up``."""
+    with _working(channel, pool, their_count) as side:
+        side.send("reblinded", side.multiply(key, list(side.receive("blinded", their_count))))
+
+
+def tags_of(pool: Pool, key: int, ids: Sequence[bytes]) -> list[bytes]:
+    """The full tags of the holder's own ids."""
+    parts = ((key, ids[span.start : span.stop]) for span in spans(len(ids), POINTS_PER_MESSAGE))
+    return list(blinding.split(b"".join(pool.map(blinding.blind_ids, parts))))
+
+
+def digest(ids: Sequence[bytes], rows: np.ndarray) -> bytes:
+    return hashlib.sha256(b"".join(ids[row] for row in rows.tolist())).digest()
+
+
+def _by_id(ids: Sequence[bytes], rows: np.ndarray) -> np.ndarray:
     return np.array(sorted(rows.tolist(), key=ids.__getitem__), dtype=np.int64)
 
 
@@ -131,18 +154,18 @@ class _Side:
             yield bytes(self.channel.recv(kind, len(span) * size))
 
     def blind(
-        self, key: bytes, ids: Sequence[str | None], size: int = POINT_BYTES
+        self, key: int, ids: Sequence[bytes | None], size: int = POINT_BYTES
     ) -> Iterator[bytes]:
         parts = (ids[span.start : span.stop] for span in spans(len(ids), POINTS_PER_MESSAGE))
         return self._map(blinding.blind_ids, key, parts, size)
 
     def multiply(
-        self, key: bytes, parts: Iterable[bytes], size: int = POINT_BYTES
+        self, key: int, parts: Iterable[bytes], size: int = POINT_BYTES
     ) -> Iterator[bytes]:
         return self._map(blinding.multiply, key, parts, size)
 
     def _map(
-        self, task: Callable[..., bytes], key: bytes, parts: Iterable[Any], size: int
+        self, task: Callable[..., bytes], key: int, parts: Iterable[Any], size: int
     ) -> Iterator[bytes]:
         for products in self.pool.map(task, ((key, part, size) for part in parts)):
             self.advance(len(products) // size)

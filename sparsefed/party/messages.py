@@ -12,18 +12,11 @@ both              the protocol's set-up
 rating → social   step, and the protocol's messages; social → rating   share
 rating → social   done
 
-A private release, whose hello names one batch of a series:
-social → rating   standing
-unless that batch is already answered:
-  social → rating   welcome, and both the matching of users
-  rating → social   labels, keys, ballots and proofs (protocols/tally/protocol.py)
-social → rating   receipt, and the replies
-rating → social   done
+A private release's hello names a series. party/series/messages.py has what follows.
 """
 
 from typing import Annotated, ClassVar, Self
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from sparsefed.compute.memory import MIN_BUFFER_BYTES
@@ -31,11 +24,10 @@ from sparsefed.config.model import MAX_FACTORS, MAX_GROUPS
 from sparsefed.data.limits import MAX_IDS
 from sparsefed.errors import PeerError
 from sparsefed.party.encoding import Product
-from sparsefed.party.tallies import SERIES_PATTERN
 from sparsefed.transport.channel import Channel
 
 # Raised whenever a message, or the way in which Terms lead to a plan, changes.
-SESSION_VERSION = 2
+SESSION_VERSION = 3
 MAX_BYTES = 16 << 10  # a hello, the longest, is under 1 kB
 MAX_WIDTH = 4 * MAX_FACTORS  # friends' sums may carry a few vectors side by side
 MAX_JOB_EPOCHS = 100_000  # bounds the work of planning; a longer training takes several jobs
@@ -75,14 +67,11 @@ class _Versioned(Message):
     version: int = Field(ge=0, lt=2**32)
 
 
-class BatchRequest(Message):
-    """The part of a hello that names a batch."""
+class SeriesName(Message):
+    """The part of a hello that names a series."""
 
-    series: str = Field(pattern=SERIES_PATTERN)
-    number: int = Field(ge=0, lt=2**63)
+    id: str = Field(pattern=r"^[0-9a-f]{32}$")  # drawn by the rating party
     groups: int = Field(ge=1, le=MAX_GROUPS)
-    keys: Digest | None = None  # of an earlier attempt at this batch, whose replies may be stored
-    trial: bool = False  # the session ends after the matching
 
 
 class Hello(Message):
@@ -91,7 +80,7 @@ class Hello(Message):
     settings: dict[str, Setting]
     users: int = Field(ge=1, le=MAX_IDS)
     cluster: Digest | None  # names the party's Dask scheduler
-    batch: BatchRequest | None = None
+    series: SeriesName | None = None
 
     @classmethod
     def decode(cls, data: bytes | bytearray) -> Self:
@@ -106,7 +95,6 @@ class Hello(Message):
 class Welcome(Message):
     kind = "welcome"
     users: int = Field(ge=0, le=MAX_IDS)  # padded, if the matching is one-sided
-    one_sided: bool
 
 
 class Refusal(Message):
@@ -136,21 +124,3 @@ class Room(Message):
     kind = "room"
     buffer_bytes: Bytes
     cluster_bytes: int = Field(0, ge=0, lt=2**63)  # what a Dask cluster holds besides
-
-
-class Standing(Message):
-    kind = "standing"
-    answered: bool  # the stored replies follow, with no matching
-    nonce: Digest
-    epsilon_left: float | None = Field(ge=0)
-
-
-class Receipt(Message):
-    kind = "receipt"
-    epsilon_left: float | None = Field(ge=0)
-
-
-def session_of(request: BatchRequest, standing: Standing, labels: np.ndarray) -> bytes:
-    """What a batch's proofs are bound to, so that they serve in no other session."""
-    head = f"{request.series} {request.number} {request.groups} {standing.nonce} "
-    return head.encode() + labels.astype(np.uint8).tobytes()

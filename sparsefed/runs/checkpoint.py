@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from sparsefed.model.archive import read_archive, write_archive
+from sparsefed.archive import read_archive, write_archive
 
 
 @dataclass(frozen=True, eq=False)

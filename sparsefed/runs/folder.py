@@ -17,8 +17,9 @@ from sparsefed.config.schema import Config
 from sparsefed.errors import InputError
 from sparsefed.files import atomic_write, locked, remove_partial_writes
 from sparsefed.model import legacy
-from sparsefed.model.newcomers import series_folder
-from sparsefed.model.release import TALLIES_FILE
+from sparsefed.model.welcomed import DECODER
+from sparsefed.party.rating.series import folder as series_folder
+from sparsefed.party.rating.series.snapshot import TALLIES_FILE
 from sparsefed.runs.formats import damaged, parse_json, write_json
 
 log = logging.getLogger(__name__)
@@ -27,14 +28,13 @@ RUNS = Path("runs")
 RECORD = "run.json"
 CONFIG = "config.yaml"
 CHECKPOINT = "checkpoint.npz"
-DECODER = "decoder.npz"
 MODEL = "model"
 CURVES = "curves.png"
 RESULT = "result.json"
 JOURNAL = "tracking.jsonl"
 RECEIPT = "tracking-sent.json"
-# What would be a loss to overwrite. A batch's keys may be all that can read its paid-for tallies.
-_WORK = (CHECKPOINT, *legacy.FILES, TALLIES_FILE, series_folder.KEYS, MODEL, RESULT)
+# What would be a loss to overwrite.
+_WORK = (CHECKPOINT, *legacy.FILES, TALLIES_FILE, MODEL, RESULT)
 _OURS = (CONFIG, CURVES, JOURNAL, RECEIPT, DECODER, series_folder.FOLDER, *_WORK)
 
 
@@ -45,6 +45,8 @@ class Record:
     ratings_fingerprint: str
     graph_token: str | None = None
     cost: dict[str, float] = field(default_factory=dict)
+    working_folder: str | None = None
+    """Where the config's relative paths start, as seen from the run's folder."""
 
 
 class RunFolder:
@@ -70,10 +72,13 @@ class RunFolder:
         cost = stored["cost"]
         if not isinstance(cost, dict) or not all(isinstance(v, int | float) for v in cost.values()):
             raise damaged(path)
-        return Record(stored["ratings_fingerprint"], stored["graph_token"], cost)
+        return Record(
+            stored["ratings_fingerprint"], stored["graph_token"], cost, stored.get("working_folder")
+        )
 
     def write_record(self, record: Record) -> None:
-        write_json(self / RECORD, asdict(record))
+        here = os.path.relpath(Path.cwd(), self.path.resolve())
+        write_json(self / RECORD, asdict(record) | {"working_folder": here})
 
     def read_config(self) -> Config:
         return load_config(self / CONFIG)

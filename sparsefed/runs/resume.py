@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 FREE_SECTIONS = ("peer", "policy", "compute", "tracking", "compare", "tune")
 FREE_KEYS = (
     "train.epochs",
+    "privacy.term_days",
     # These only refuse values, and an error may have asked for them to be raised.
     "limits.max_value",
     "limits.max_degree",

@@ -52,7 +52,7 @@ _spare: list[Worker] = []
 
 
 @contextmanager
-def sending_apart(tracking: TrackingConfig) -> Iterator[None]:
+def starting_mlflow_early(tracking: TrackingConfig) -> Iterator[None]:
     """Start MLflow in another process now, for the first run that the block opens.
 
     Its import takes seconds of Python, which in a thread would hold up the training.

@@ -11,7 +11,7 @@ import torch
 
 from sparsefed import DataError, InputError, load_model
 from sparsefed.model import ranking
-from sparsefed.model.friend_lists import FriendLists
+from sparsefed.model.newcomers.friend_lists import FriendLists
 from tests.support.communities import IMPLICIT, ITEMS_EACH, frames, parameters, world
 
 FIXTURE = Path(__file__).parent / "fixtures" / "format-1"

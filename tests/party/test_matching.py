@@ -15,8 +15,8 @@ from sparsefed.party import matching
 from sparsefed.transport.channel import channel_pair
 
 POOL = InlinePool()
-ONE = (1).to_bytes(32)
-IDS = st.lists(st.text("aA 0é", max_size=3), unique=True, max_size=12)
+ONE = 1
+IDS = st.lists(st.text("aA 0é", min_size=1, max_size=3).map(str.encode), unique=True, max_size=12)
 
 
 def together(asker, holder, tamper=lambda kind, payload: payload):
@@ -55,14 +55,14 @@ def test_both_sides_get_exactly_the_common_ids_in_one_order(left, right):
 @pytest.mark.parametrize("longer_asks", [False, True])
 def test_lists_longer_than_one_message(longer_asks, monkeypatch):
     monkeypatch.setattr(matching, "POINTS_PER_MESSAGE", 16)
-    short, long = [str(n) for n in range(100, 133)], [str(n) for n in range(124, 190)]
+    short, long = [b"%d" % n for n in range(100, 133)], [b"%d" % n for n in range(124, 190)]
     rows = match(long, short)[0] if longer_asks else match(short, long)[1]
     assert rows.tolist() == list(range(9))
 
 
-@pytest.mark.parametrize("right", [["ann", "bob", "cy"], ["ann", "bob"]])
+@pytest.mark.parametrize("right", [[b"ann", b"bob", b"cy"], [b"ann", b"bob"]])
 def test_no_point_is_ever_sent_twice_or_unblinded(right):
-    ids, seen = ["ann", "bob", "cy"], []
+    ids, seen = [b"ann", b"bob", b"cy"], []
 
     def record(kind, payload):
         if "match" not in kind:
@@ -91,7 +91,7 @@ def one_sided(ours, padded, theirs, **options):
     ],
 )
 def test_one_sided_matching_shows_a_padded_list_and_a_fresh_order(padded, expected):
-    ours, theirs, sizes = ["7", "x", "3"], [str(n) for n in range(40)], []
+    ours, theirs, sizes = [b"7", b"x", b"3"], [b"%d" % n for n in range(40)], []
 
     def count(kind, payload):
         distinct = set(blinding.split(payload, TAG_BYTES if kind == "tags" else POINT_BYTES))
@@ -106,11 +106,11 @@ def test_one_sided_matching_shows_a_padded_list_and_a_fresh_order(padded, expect
 
 def test_padding_is_mixed_in_among_the_ids(monkeypatch):
     monkeypatch.setattr(blinding, "new_key", lambda: (ONE, ONE))
-    ours, sent = [str(n) for n in range(20)], {}
+    ours, sent = [b"%d" % n for n in range(20)], {}
     real = list(blinding.split(blinding.blind_ids(ONE, ours)))
 
     def positions():
-        one_sided(ours, 60, ["a"], tamper=lambda kind, data: sent.update({kind: data}) or data)
+        one_sided(ours, 60, [b"a"], tamper=lambda kind, data: sent.update({kind: data}) or data)
         return [list(blinding.split(sent["blinded"])).index(point) for point in real]
 
     first = positions()
@@ -126,7 +126,7 @@ def test_a_holder_that_repeats_itself_fills_one_place_with_one_id(padded, repeat
         size = TAG_BYTES if kind == "tags" else POINT_BYTES
         return payload[:size] * (len(payload) // size) if kind in repeated else payload
 
-    ids = [str(n) for n in range(padded)]
+    ids = [b"%d" % n for n in range(padded)]
     places, _ = one_sided(ids, padded, ids[:4], tamper=repeat_first)
     assert np.count_nonzero(places != matching.ABSENT) <= 1
 
@@ -136,19 +136,13 @@ def test_a_garbled_message_is_noticed(target):
     def garble(kind, payload):
         return b"\xff" * len(payload) if kind == target else payload
 
-    left, right = ["a", "b", "d"] if target == "held" else ["a", "b"], ["b", "c"]
+    left, right = [b"a", b"b", b"d"] if target == "held" else [b"a", b"b"], [b"b", b"c"]
     with pytest.raises(PeerError, match="garbled"):
         together(
             lambda c: (matching.match(c, POOL, left, 2, True), c.recv("ready")),
             lambda c: matching.match(c, POOL, right, len(left), False),
             garble,
         )
-
-
-def test_the_digest_is_that_of_stored_graph_tokens():
-    assert matching.digest(["b", "é", "a"], np.array([2, 1])).hex() == (
-        "1c063bcc31008a2fc30567fa788c6ac017fcf0ff665ee769c4272dd192d5f790"
-    )
 
 
 def test_matching_loads_no_heavy_library():

@@ -136,12 +136,12 @@ def remote_party(monkeypatch):
         sessions.append(Watched(ClearGraph(config, user_ids, load_links(config, frames()[1]))))
         yield sessions[-1]
 
-    def ask(config, batch, folder, links):
-        sessions.append(batch)
-        return ClearTallies(config, load_links(config, frames()[1])).ask(batch)
+    def ask(line, store, plan):
+        sessions.append(plan)
+        ClearTallies(line._config, load_links(line._config, frames()[1])).ask(store, plan)
 
     with monkeypatch.context() as patch:
-        patch.setattr("sparsefed.party.rating.tallies.ask", ask)
+        patch.setattr("sparsefed.party.rating.series.line.SeriesLine.ask", ask)
         patch.setattr("sparsefed.party.rating.session.connect", connect)
         yield {"peer.address": "127.0.0.1:1"}, sessions
 

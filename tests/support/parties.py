@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import time
+import traceback
 from pathlib import Path
 from unittest import mock
 
@@ -24,9 +25,8 @@ from sparsefed.party.messages import Hello
 from sparsefed.party.rating.session import connect
 from sparsefed.party.social.failures import reason_for_peer
 from sparsefed.party.social.session import Guest, SocialSession
-from sparsefed.party.tallies import ASK, NO_GROUP, Batch
 from sparsefed.transport import tls
-from sparsefed.transport.certificates import LIFETIME, Authority, write_trial_set
+from sparsefed.transport.certificates import write_trial_set
 from sparsefed.transport.channel import channel_pair
 
 PATIENCE = 60  # for what takes under a second on an idle machine
@@ -92,6 +92,7 @@ def social_party(links, keys=None, ledger=None, identity="CN=rating"):
         try:
             SocialSession(social, links, channel, guest).run(Hello.receive(channel))
         except Exception as error:
+            traceback.print_exc()  # shown if the test fails
             channel.abort(reason_for_peer(error))
         channel.close()
 
@@ -118,26 +119,6 @@ def session_with(links, keys=None, ids=USERS, social_keys=None, ledger=None):
     with contextlib.ExitStack() as stack:
         stack.enter_context(social_party(links, social_keys, ledger))
         yield stack.enter_context(connect(config_with(REMOTE, keys or {}), ids))
-
-
-def batch_of(labels, number=0, epsilon=NOISELESS, series="a" * 32, ids=USERS, groups=3):
-    """A batch with a letter for each id: a asks, f votes first, r again. Row i votes i % groups."""
-    roles = np.array(["afr".index(label) for label in labels])
-    votes = np.where(roles == ASK, NO_GROUP, np.arange(len(roles)) % groups)
-    return Batch(series, number, epsilon, groups, ids[: len(roles)], roles, votes)
-
-
-def intermediate(parent, name):
-    child = Authority(name)
-    child.certificate = parent._sign(parent._start(child._name, child._key, True, LIFETIME))
-    return child
-
-
-def write_pairs(folder, pairs):
-    for name, pair in pairs.items():
-        for suffix, content in zip(("pem", "key"), pair, strict=True):
-            (folder / f"{name}.{suffix}").write_bytes(content)
-            (folder / f"{name}.{suffix}").chmod(0o600)
 
 
 def tls_keys(folder, role):

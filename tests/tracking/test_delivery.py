@@ -15,7 +15,7 @@ import pytest
 
 from sparsefed import load_config, load_model
 from sparsefed.config.redaction import public_uri, without_credentials
-from sparsefed.tracking.delivery import sending_apart
+from sparsefed.tracking.delivery import starting_mlflow_early
 from sparsefed.tracking.mlflow_store import open_client
 from sparsefed.tracking.run import start_run
 from tests.support.runs import command, small_config
@@ -136,10 +136,10 @@ def test_another_process_sends_a_run_and_this_one_never_imports_mlflow(tmp_path,
     script = (
         "import sys\n"
         "from sparsefed import load_config\n"
-        "from sparsefed.tracking.delivery import sending_apart\n"
+        "from sparsefed.tracking.delivery import starting_mlflow_early\n"
         "from sparsefed.tracking.run import start_run\n"
         "config = load_config({'tracking.uri': sys.argv[1]})\n"
-        "with sending_apart(config.tracking), start_run(config, 'apart') as run:\n"
+        "with starting_mlflow_early(config.tracking), start_run(config, 'apart') as run:\n"
         "    run.params({f'key{i}': 'é' * 4000 for i in range(50)})\n"
         "print(run.id, 'mlflow' in sys.modules)"
     )
@@ -154,7 +154,7 @@ def test_a_run_arrives_though_that_process_dies(config, client, monkeypatch):
         with monkeypatch.context() as patch:
             patch.delitem(sys.modules, "mlflow")
             patch.setattr(sys, "executable", shutil.which("false"))
-            stack.enter_context(sending_apart(config.tracking))
+            stack.enter_context(starting_mlflow_early(config.tracking))
         run = stack.enter_context(start_run(config, "orphan"))
     assert client.get_run(run.id).info.status == "FINISHED"
 

@@ -33,9 +33,9 @@ def audit(
 
     from sparsefed.runs.folder import open_report_folder
     from sparsefed.runs.formats import to_json
-    from sparsefed.tracking.delivery import sending_apart
+    from sparsefed.tracking.delivery import starting_mlflow_early
 
-    with sending_apart(settings.tracking):
+    with starting_mlflow_early(settings.tracking):
         from sparsefed.jobs.audit import run as job
 
         with open_report_folder(out, "audit", job.REPORT) as folder:

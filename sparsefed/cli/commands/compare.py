@@ -41,9 +41,9 @@ def compare(
 
     from sparsefed.cli.summary import ui_command
     from sparsefed.runs.formats import to_json
-    from sparsefed.tracking.delivery import sending_apart
+    from sparsefed.tracking.delivery import starting_mlflow_early
 
-    with sending_apart(settings.tracking):
+    with starting_mlflow_early(settings.tracking):
         from sparsefed.jobs.compare.run import compare as run
 
         comparison = run(settings, out, welcomed=welcomed)

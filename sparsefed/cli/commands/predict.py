@@ -41,11 +41,11 @@ def predict(
 
     data = _reading(columns, encoding)
     model = load_model(run)
-    users, items = read_pairs(
-        pairs, data.columns, data.encoding, (model.users.ids, model.items.ids)
-    )
-    for side, known, ids in (("user", model.users, users), ("item", model.items, items)):
-        if unknown := int((known.ids.rows(ids) < 0).sum()):
+    rule, known = model.id_rule, (model.users.ids, model.items.ids)
+    users, items = read_pairs(pairs, data.columns, data.encoding, known, rule)
+    model = model.only(users)  # with those who were welcomed since training
+    for side, own, ids in (("user", model.users, rule.even(users)), ("item", model.items, items)):
+        if unknown := int((own.ids.rows(ids) < 0).sum()):
             log.warning(
                 "%d of %d pairs name an unknown %s, and get the model's fallback.",
                 *(unknown, len(ids), side),
@@ -94,7 +94,7 @@ def recommend(
     model, ids = _with_history(model, history, data) if history else (model, [])
     known = model.users.ids
     if users:
-        ids = read_users(users, data.encoding, known)
+        ids = read_users(users, data.encoding, known, model.id_rule)
     elif user:
         ids = [unescaped(clean_id(id_), known) for id_ in user]
     ids = list(dict.fromkeys(ids))
@@ -120,7 +120,7 @@ def _with_history(model: "Model", path: Path, data: "DataConfig") -> tuple["Mode
     from sparsefed.data.lists import read_history
 
     known = model.users.ids, model.items.ids
-    named, items, rows = read_history(path, data.columns, data.encoding, known)
+    named, items, rows = read_history(path, data.columns, data.encoding, known, model.id_rule)
     if model.feedback == "explicit":
         if not rows.has_values:
             log.warning("%s has no ratings, so each item counts as rated highest.", path)

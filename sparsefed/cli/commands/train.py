@@ -28,9 +28,9 @@ def train(
 
     settings = load_config(config, overrides or ())
 
-    from sparsefed.tracking.delivery import sending_apart
+    from sparsefed.tracking.delivery import starting_mlflow_early
 
-    with sending_apart(settings.tracking):
+    with starting_mlflow_early(settings.tracking):
         from sparsefed.cli.summary import summary
         from sparsefed.jobs.train.run import train as run
         from sparsefed.runs.formats import to_json

@@ -30,9 +30,9 @@ def tune(
     settings = load_config(config, overrides or ())
 
     from sparsefed.cli.summary import table
-    from sparsefed.tracking.delivery import sending_apart
+    from sparsefed.tracking.delivery import starting_mlflow_early
 
-    with sending_apart(settings.tracking):
+    with starting_mlflow_early(settings.tracking):
         from sparsefed.jobs.tune import tune as run
 
         result = run(settings, out)

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
 # Added to every count of a sum. With it no noise is zero, for which there is no point to add.
 OFFSET = 1 << 64
-_TABLE_REACH = 512  # counts up to this size are found by one look-up, the rest in strides
 
 
 def public_keys(secret_keys: Sequence[int]) -> bytes:
@@ -48,8 +47,8 @@ def noisy_sums(
         values, which = np.unique(noise, return_inverse=True)
         terms = np.column_stack([terms, len(extra) + which])
         extra = np.concatenate([extra, group.base_times([v + OFFSET for v in values.tolist()])])
-    rows = np.concatenate([np.nonzero(terms >= 0)[0], chosen.tocoo().row])
-    listed = np.concatenate([terms[terms >= 0], len(extra) + chosen.indices])
+    rows = np.concatenate([np.arange(len(terms)).repeat(terms.shape[1]), chosen.tocoo().row])
+    listed = np.concatenate([terms.ravel(), len(extra) + chosen.indices])
     order = np.argsort(rows, kind="stable")
     every = np.concatenate([extra, group.read(points.tobytes(), WIDE_POINT_BYTES)[0]])
     totals, sound = group.sums(
@@ -59,43 +58,43 @@ def noisy_sums(
     return group.written(totals)
 
 
-def decrypt_sums(
-    secret_keys: Sequence[int], sums: bytes, reach: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The counts of each sum, and whether they all lie within ``reach``. If not, they are zero."""
+def decrypt_sums(secret_keys: Sequence[int], sums: bytes, lowest: int, highest: int) -> np.ndarray:
+    """The counts of each sum, or zeros where one is not from ``lowest`` to ``highest``.
+
+    The sender can make a sum that decrypts only if some user voted for a certain group. So every
+    place takes the same steps whatever it holds, and the caller is not told which sums failed.
+    """
     groups = len(secret_keys)
+    shift, prefixes, values = _table(lowest, highest)
     points, on_curve = group.read(sums)
-    sound = np.asarray(on_curve.reshape(-1, groups + 1).all(axis=1))
-    points = points.reshape(len(sound), groups + 1, -1)
-    counts = np.zeros((len(sound), groups), np.int64)
-    for at, key in enumerate(secret_keys):
-        rows = np.flatnonzero(sound)
-        masks = group.times([-key] * len(rows), points[rows, 0])
-        counts[rows, at], sound[rows] = _logarithms(*group.add(points[rows, at + 1], masks), reach)
-    return counts * sound[:, None], sound
+    points[~on_curve] = shift
+    points = points.reshape(-1, groups + 1, points.shape[1])
+    masks = group.times([-key for key in secret_keys] * len(points), points[:, 0].repeat(groups, 0))
+    places = points[:, 1:].reshape(masks.shape)
+    found = _prefixes(group.add(places, masks, shift.repeat(len(masks), 0))[0])
+    at = np.searchsorted(prefixes, found) % len(prefixes)
+    sound = (prefixes[at] == found).reshape(-1, groups).all(axis=1)
+    sound &= on_curve.reshape(-1, groups + 1).all(axis=1)
+    return values[at].reshape(-1, groups) * sound[:, None]
 
 
-def _logarithms(points: np.ndarray, sound: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """The counts c for which the points are (c + OFFSET)·G, by baby steps and giant steps."""
-    counts, found = np.zeros(len(points), np.int64), np.zeros(len(points), bool)
-    table, stride = _table(), 2 * _TABLE_REACH + 1
-    for shift in sorted(
-        range(-(reach // stride + 1) * stride, reach + stride + 1, stride), key=abs
-    ):
-        if not (rows := np.flatnonzero(sound & ~found)).size:
-            break
-        moved = points[rows]
-        if shift:
-            moved, finite = group.add(moved, group.base_times([-shift]).repeat(len(rows), 0))
-            rows, moved = rows[finite], moved[finite]
-        for row, text in zip(rows.tolist(), group.written(moved), strict=True):
-            if (count := table.get(text.tobytes())) is not None:
-                counts[row], found[row] = count + shift, True
-    return counts, found
+@lru_cache(maxsize=2)
+def _table(lowest: int, highest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A secret point Z, and the sorted prefixes of Z + (count + OFFSET)·G with their counts.
+
+    With Z added, no sender can steer a sum to the point at infinity, which takes other steps.
+    """
+    secret = group.random_scalar()
+    points = group.base_times([secret + OFFSET + lowest])
+    while (missing := highest - lowest + 1 - len(points)) > 0:
+        some = points[:missing]
+        step = group.base_times([len(points)]).repeat(len(some), 0)
+        points = np.concatenate([points, group.add(some, step)[0]])
+    prefixes = _prefixes(points)
+    order = np.argsort(prefixes)
+    return group.base_times([secret]), prefixes[order], lowest + order
 
 
-@lru_cache(maxsize=1)
-def _table() -> dict[bytes, int]:
-    counts = range(-_TABLE_REACH, _TABLE_REACH + 1)
-    texts = group.written(group.base_times([count + OFFSET for count in counts]))
-    return dict(zip(map(bytes, texts), counts, strict=True))
+def _prefixes(points: np.ndarray) -> np.ndarray:
+    """The first 64 bits of each point's x coordinate."""
+    return np.ascontiguousarray(group.written(points)[:, 1:9]).view(np.uint64).ravel()

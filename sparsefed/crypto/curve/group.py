@@ -23,7 +23,7 @@ POINT_BYTES = 33
 WIDE_POINT_BYTES = 65  # with both coordinates, a point is read without a square root
 _ROW_BYTES = ffi.sizeof("secp256k1_pubkey")
 _DIGITS = 256  # a scalar is cut into its bytes
-_FEW_PRODUCTS = 1024  # up to here, multiplying one by one beats a table or buckets
+_FEW_PRODUCTS = 768  # up to here, multiplying one by one beats a table or buckets
 
 
 def random_scalar() -> int:
@@ -65,15 +65,33 @@ def base_times(scalars: Sequence[int]) -> np.ndarray:
 
 
 def times(scalars: Iterable[int], points: np.ndarray) -> np.ndarray:
-    """scalar·point for each pair. No scalar may be zero."""
-    products = np.array(points, order="C")
-    rows = _rows(products)
+    """scalar·point for each pair, in constant time. No scalar may be zero."""
+    return read(written_products(scalars, points).tobytes(), WIDE_POINT_BYTES)[0]
+
+
+def written_products(scalars: Iterable[int], points: np.ndarray) -> np.ndarray:
+    """``times``, with each product in the wide standard encoding.
+
+    The library's plain multiplication takes a time that depends on the scalar. Its ECDH does not,
+    and hands the product to a function of ours that stands in for the hash.
+    """
+    products, rows = bytearray(), _rows(np.ascontiguousarray(points))
+    raised: list[BaseException] = []
+
+    def keep(_output: Any, x: Any, y: Any, _data: Any) -> int:
+        products.extend(b"\4" + ffi.buffer(x, SCALAR_BYTES)[:] + ffi.buffer(y, SCALAR_BYTES)[:])
+        return 1
+
+    # Ctrl-C mostly lands in the callback, where cffi would swallow it.
+    callback = ffi.callback(
+        "secp256k1_ecdh_hash_function", keep, onerror=lambda _, error, __: raised.append(error)
+    )
+    unused = ffi.new("unsigned char[]", SCALAR_BYTES)
     for at, scalar in zip(range(len(points)), scalars, strict=True):
-        if not lib.secp256k1_ec_pubkey_tweak_mul(
-            GLOBAL_CONTEXT.ctx, rows + at, scalar_bytes(scalar)
-        ):
-            raise ValueError("a scalar is zero")
-    return products
+        key = scalar_bytes(scalar)
+        if not lib.secp256k1_ecdh(GLOBAL_CONTEXT.ctx, unused, rows + at, key, callback, ffi.NULL):
+            raise raised[0] if raised else ValueError("a scalar is zero")
+    return np.frombuffer(products, np.uint8).reshape(-1, WIDE_POINT_BYTES)
 
 
 def sums(
@@ -92,10 +110,10 @@ def sums(
     return totals, np.array(sound, bool)
 
 
-def add(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Row by row, as ``sums`` returns them."""
-    pairs = np.arange(2 * len(left)).reshape(2, -1).T.ravel()
-    return sums(np.concatenate([left, right]), pairs, np.arange(0, len(pairs) + 1, 2))
+def add(*terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add arrays of points row by row, and return what ``sums`` does."""
+    chosen = np.arange(len(terms) * len(terms[0])).reshape(len(terms), -1).T.ravel()
+    return sums(np.concatenate(terms), chosen, np.arange(0, len(chosen) + 1, len(terms)))
 
 
 def cancel_out(scalars: Sequence[int], points: np.ndarray) -> bool:
@@ -115,16 +133,19 @@ def cancel_out(scalars: Sequence[int], points: np.ndarray) -> bool:
 
 
 def product_terms(scalars: Sequence[int], point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points, and for each scalar the rows of those that add up to scalar·point, or -1 for none."""
+    """Points, and for each scalar the rows of those that add up to scalar·point.
+
+    Every scalar gets equally many: its digits run from 1 to 256, so that none is left out.
+    """
     if len(scalars) <= _FEW_PRODUCTS:
         return times(scalars, point.repeat(len(scalars), 0)), np.arange(len(scalars))[:, None]
     weights = [_DIGITS**place for place in reversed(range(SCALAR_BYTES))]
     table = [times(weights, point.repeat(SCALAR_BYTES, 0))]
-    while len(table) < _DIGITS - 1:
+    while len(table) < _DIGITS:
         table.append(add(table[-1], table[0])[0])
-    digits = _digits(scalars).astype(np.int64)
-    rows = (digits - 1) * SCALAR_BYTES + np.arange(SCALAR_BYTES)
-    return np.concatenate(table), np.where(digits > 0, rows, -1)
+    ones = sum(weights)
+    digits = _digits([scalar - ones for scalar in scalars]).astype(np.int64)
+    return np.concatenate(table), digits * SCALAR_BYTES + np.arange(SCALAR_BYTES)
 
 
 def _total(points: np.ndarray) -> np.ndarray:

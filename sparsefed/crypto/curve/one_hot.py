@@ -1,24 +1,28 @@
 """Ballots, and proofs that each holds a single 1 among zeros. These run as pool tasks.
 
 ``context`` is a hash of the session, the keys and all ballots. It gives the coefficients ρ_k.
-The ballot (A, C_k) folds into (A, B = Σ ρ_k·C_k), which encrypts Σ ρ_k·m_k under H = Σ ρ_k·H_k.
-That is one of the ρ_k only if m is one-hot, which a 1-of-K Chaum-Pedersen proof shows:
+A vector m is one-hot just if Σ m_k = 1 and, for random ρ, (Σ ρ_k·m_k)² = Σ ρ_k²·m_k. Boyle, Gilboa
+and Ishai (2016) test secret shares in that way. Here the ballot (A, C_k) and the keys H_k fold into
 
-    z_k·G = S_k + c_k·A        z_k·H = T_k + c_k·(B - ρ_k·G)
+    B_j = Σ ρ_k^j·C_k    and    F_j = Σ ρ_k^j·H_k,    for j = 0, 1, 2,
 
-for commitments S_k and T_k, and challenges c_k whose XOR is a hash of the ballot and of those.
-The prover can fix all challenges but one beforehand, and that one needs a true statement.
+and a Schnorr proof shows that there are r, z and s with
 
-A block of ballots has one response, z = Σ w·z_k, with weights w hashed from all its commitments
-and challenges. So the verifier checks two weighted sums, in place of four multiplications
-for each group of each ballot. A false equation survives the weights with probability 2⁻¹²⁸.
+    A = r·G        B_0 - G = r·F_0        B_1 = z·G + r·F_1
+    0 = z·A - s·G                         B_2 = z·B_1 - s·F_1 + r·F_2
+
+The first fixes r, the third z = Σ ρ_k·m_k and the fourth s = r·z, even for a prover who knows every
+logarithm. Then the second and the last are the two tests. The proof's size does not grow with K.
+
+The responses for r and s multiply only points that all ballots share. So a block sends one weighted
+sum of each, with weights hashed from all else that it sends, and is checked as one large sum.
+A false equation survives a set of weights with probability 2⁻¹²⁸.
 """
 
 import hashlib
 import secrets
 from collections.abc import Sequence
-from functools import reduce
-from operator import mul, xor
+from operator import mul
 
 import numpy as np
 
@@ -28,15 +32,17 @@ from sparsefed.errors import PeerError
 
 SHORT_BYTES = 16  # of a challenge or a weight: the 128 bits of security
 _RHO_BYTES = 48  # enough to be uniform modulo the group's order
+_EQUATIONS = 5
+_COMMITMENT_BYTES = _EQUATIONS * POINT_BYTES
 
 
 def ballot_size(groups: int) -> int:
     return (groups + 1) * POINT_BYTES
 
 
-def proof_size(groups: int, ballots: int) -> int:
-    """Each ballot's commitments and all its challenges but the last, then the response."""
-    return ballots * (2 * groups * POINT_BYTES + (groups - 1) * SHORT_BYTES) + SCALAR_BYTES
+def proof_size(ballots: int) -> int:
+    """Each ballot's commitments and its response for z, then the block's responses for r and s."""
+    return ballots * (_COMMITMENT_BYTES + SCALAR_BYTES) + 2 * SCALAR_BYTES
 
 
 def cast(secret_keys: Sequence[int], votes: Sequence[int]) -> tuple[bytes, list[int]]:
@@ -56,57 +62,52 @@ def prove(
     votes: Sequence[int],
     randomness: Sequence[int],
 ) -> bytes:
-    groups = len(secret_keys)
-    rho = _coefficients(context, groups)
-    key = sum(map(mul, rho, secret_keys)) % ORDER
-    parts: list[bytes] = []
-    responses: list[int] = []
-    for ballot, vote, r in zip(_cut(ballots, ballot_size(groups)), votes, randomness, strict=True):
-        nonces = [group.random_scalar() for _ in rho]
-        challenges = [secrets.randbits(8 * SHORT_BYTES) for _ in rho]
-        # The vote's own challenge drops out here, so every branch takes the same steps.
-        logs = [
-            t * key + c * (own - rho[vote])
-            for t, c, own in zip(nonces, challenges, rho, strict=True)
-        ]
-        commitments = group.written(group.base_times(nonces + logs)).tobytes()
-        challenges[vote] ^= reduce(xor, challenges, _challenge(context, ballot, commitments))
-        parts += [commitments, *(c.to_bytes(SHORT_BYTES) for c in challenges[:-1])]
-        responses += [t + c * r for t, c in zip(nonces, challenges, strict=True)]
-    body = b"".join(parts)
-    weights = _weights(context, ballots, body, len(responses))
-    return body + group.scalar_bytes(sum(map(mul, weights, responses)))
+    """The proof for a block that ``cast`` made. The keys' owner knows every logarithm."""
+    rho = _coefficients(context, len(secret_keys))
+    f0, f1, f2 = (
+        sum(own**j * key for own, key in zip(rho, secret_keys, strict=True)) % ORDER
+        for j in range(3)
+    )
+    listed = _cut(ballots, ballot_size(len(secret_keys)))
+    body, for_r, for_s = b"", [], []
+    for ballot, vote, r in zip(listed, votes, randomness, strict=True):
+        z, (tr, tz, ts) = _folded_vote(rho, vote), (group.random_scalar() for _ in range(3))
+        logs = [tr, tr * f0, tz + tr * f1, tz * r - ts, tz * (z + r * f1) - ts * f1 + tr * f2]
+        commitments = group.written(group.base_times(logs)).tobytes()
+        c = _challenge(context, ballot, commitments)
+        body += commitments + group.scalar_bytes(tz + c * z)
+        for_r.append(tr + c * r)
+        for_s.append(ts + c * r * z)
+    weights = _weights(context, ballots, body, len(listed))
+    return body + b"".join(group.scalar_bytes(sum(map(mul, weights, x))) for x in (for_r, for_s))
 
 
 def verify(context: bytes, keys: bytes, ballots: bytes, proof: bytes) -> np.ndarray:
     """Refuse the block, or return its points in the wide form, as ballots × places × bytes."""
     groups = len(keys) // POINT_BYTES
-    listed = _cut(ballots, ballot_size(groups))
-    rho = _coefficients(context, groups)
-    body, response = proof[:-SCALAR_BYTES], int.from_bytes(proof[-SCALAR_BYTES:])
-    weights = _weights(context, ballots, body, len(listed) * groups)
-    split = 2 * groups * POINT_BYTES
-    parts = _cut(body, len(body) // len(listed))
-    totals, shift = [], 0  # Σ w·c for each ballot, and Σ w·c·ρ for all
-    for at, (ballot, part) in enumerate(zip(listed, parts, strict=True)):
-        challenges = _integers(part[split:], SHORT_BYTES)
-        challenges.append(reduce(xor, challenges, _challenge(context, ballot, part[:split])))
-        weighted = list(map(mul, weights[at * groups : (at + 1) * groups], challenges))
-        totals.append(sum(weighted))
-        shift += sum(map(mul, weighted, rho))
-    points, base = _points(ballots), group.base_times([1])
-    first = np.arange(len(points)) % (groups + 1) == 0
-    commitments = _points(b"".join(part[:split] for part in parts))
-    is_s = np.arange(len(commitments)) % (2 * groups) < groups
-    left = group.cancel_out(
-        [*weights, *totals, -response], np.concatenate([commitments[is_s], points[first], base])
-    )
-    right = group.cancel_out(
-        [*weights, *(total * own for total in (*totals, -response) for own in rho), -shift],
-        np.concatenate([commitments[~is_s], points[~first], _points(keys), base]),
-    )
-    if not (left and right):
-        raise PeerError("a ballot's proof is wrong: each must be one vote, cast for this batch")
+    listed, rho = _cut(ballots, ballot_size(groups)), _coefficients(context, groups)
+    body, (r, s) = proof[: -2 * SCALAR_BYTES], _integers(proof[-2 * SCALAR_BYTES :], SCALAR_BYTES)
+    parts = _cut(body, _COMMITMENT_BYTES + SCALAR_BYTES)
+    weights = _weights(context, ballots, body, len(listed))
+    # The five equations, each as commitment + challenge·left - right, are mixed with these.
+    e1, e2, e3, e4, e5 = mix = [secrets.randbits(8 * SHORT_BYTES) for _ in range(_EQUATIONS)]
+    folds = [(e2 + e3 * own + e5 * own**2) % ORDER for own in rho]
+    of_ballots, of_base = [], e4 * s - e1 * r
+    for ballot, part, weight in zip(listed, parts, weights, strict=True):
+        c = weight * _challenge(context, ballot, part[:_COMMITMENT_BYTES])
+        z = weight * int.from_bytes(part[_COMMITMENT_BYTES:]) % ORDER
+        last = e5 * z % ORDER
+        of_ballots.append(e1 * c - e4 * z)
+        of_ballots += [c * fold - last * own for fold, own in zip(folds, rho, strict=True)]
+        of_base -= e2 * c + e3 * z
+    of_keys = [e5 * s * own - r * fold for fold, own in zip(folds, rho, strict=True)]
+    points = _points(ballots)
+    others = _points(b"".join(part[:_COMMITMENT_BYTES] for part in parts) + keys)
+    if not group.cancel_out(
+        [*of_ballots, *(weight * e for weight in weights for e in mix), *of_keys, of_base],
+        np.concatenate([points, others, group.base_times([1])]),
+    ):
+        raise PeerError("a ballot's proof is wrong: each must be one vote, cast for this request")
     return group.written(points, WIDE_POINT_BYTES).reshape(-1, groups + 1, WIDE_POINT_BYTES)
 
 
@@ -120,6 +121,11 @@ def _points(data: bytes) -> np.ndarray:
     if not on_curve.all():
         raise PeerError("a key, a ballot or a proof holds a point that is off the curve")
     return points
+
+
+def _folded_vote(rho: list[int], vote: int) -> int:
+    """Σ ρ_k·m_k."""
+    return rho[vote]
 
 
 def _coefficients(context: bytes, groups: int) -> list[int]:

@@ -1,7 +1,6 @@
 """The strongest test of one link: the rating party knows all others, and chooses the ballots."""
 
 import math
-import secrets
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,9 +9,11 @@ from scipy import sparse
 
 from sparsefed.config.schema import Config
 from sparsefed.data.links import Links
-from sparsefed.party import series_rule
+from sparsefed.data.user_ids import IdRule
 from sparsefed.party.clear_tallies import ClearTallies
-from sparsefed.party.tallies import ASK, FIRST_VOTE, NO_GROUP, Batch
+from sparsefed.party.members import Members
+from sparsefed.party.series import rule
+from sparsefed.party.series.request import ASK, FIRST_VOTE, NO_GROUP, Request
 
 # The role of a tested link's first user. The second always votes for the first time.
 KINDS = {"ask": ASK, "calibration": FIRST_VOTE}
@@ -34,8 +35,11 @@ def link_tests(config: Config, ids: Sequence[str], links: Links) -> dict[str, di
     for kind, role in KINDS.items():
         roles = np.tile([role, FIRST_VOTE], len(pairs))
         votes = np.where(roles == ASK, NO_GROUP, np.tile([0, 1], len(pairs)))
-        batch = Batch(secrets.token_hex(16), 0, epsilon, 2, pairs.ravel().tolist(), roles, votes)
-        tests[kind] = {"epsilon": epsilon, **_score(*_evidence(config, batch, worlds, series))}
+        request = Request(pairs.ravel().tolist(), roles, votes)
+        tests[kind] = {
+            "epsilon": epsilon,
+            **_score(*_evidence(config, request, epsilon, worlds, series)),
+        }
         tests[kind] |= bounds(epsilon)
     return tests
 
@@ -49,7 +53,7 @@ def bounds(epsilon: float) -> dict[str, float]:
 
 
 def _disjoint_links(matrix: sparse.csr_matrix, seed: int) -> np.ndarray:
-    """Links that share no user, so that one batch tests them all and no tally holds two."""
+    """Links that share no user, so that one request tests them all and no tally holds two."""
     every = np.column_stack(matrix.nonzero())
     taken: set[int] = set()
     pairs: list[list[int]] = []
@@ -70,19 +74,22 @@ def _without(links: Links, pairs: np.ndarray) -> Links:
 
 
 def _evidence(
-    config: Config, batch: Batch, worlds: tuple[Links, Links], series: int
+    config: Config, request: Request, epsilon: float, worlds: tuple[Links, Links], series: int
 ) -> list[np.ndarray]:
     """The log-likelihood ratio for each link, from fresh series on the graph with and without."""
-    members = {id_: row for row, id_ in enumerate(batch.ids)}
-    ballots = np.eye(batch.groups, dtype=np.int64)[batch.votes[batch.roles != ASK]]
+    members, symmetrize = worlds[0].users.rows(request.ids), config.model.symmetrize
+    ballots = np.zeros((len(worlds[0].users), 2), np.int64)
+    voting = request.roles != ASK
+    ballots[members[voting], request.votes[voting]] = 1
     present, absent = (
-        series_rule.counted_friends(world, members, batch.roles, config.model.symmetrize) @ ballots
+        rule.counted_friends(Members(world, IdRule()).friends(symmetrize), members, request.roles)
+        @ ballots
         for world in worlds
     )
-    scales = series_rule.noise_scales(batch.roles, batch.epsilon)
+    scales = rule.noise_scales(request.roles, epsilon)
 
     def ratios(world: Links) -> np.ndarray:
-        counts = ClearTallies(config, world).ask(batch).counts
+        counts = ClearTallies(config, world).tally(request, epsilon, 2)
         by_user = (np.abs(counts - absent) - np.abs(counts - present)).sum(axis=1) / scales
         return by_user.reshape(-1, 2).sum(axis=1)
 

@@ -21,6 +21,7 @@ from sparsefed.jobs.audit.report import Audit, Recovered, plot
 from sparsefed.jobs.audit.tally_recovery import recover_from_tallies
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies
+from sparsefed.party.series.request import NO_GROUP, REPEAT_VOTE, Request
 from sparsefed.progress import track
 from sparsefed.runs.formats import write_json
 from sparsefed.tracking.run import start_run
@@ -91,13 +92,21 @@ def _audit_products(config: Config, dataset: Dataset, links: Links, truth: Frien
 
 
 def _audit_tallies(config: Config, dataset: Dataset, links: Links, truth: Friends) -> Audit:
-    from sparsefed.model.newcomers.series import Series
+    from sparsefed.model.release import clear_release
 
-    batch = Series.new(config, dataset).training_batch(config, dataset)
-    assert batch is not None and len(batch.ids) == len(dataset.users)  # a first batch has everyone
-    tallies = ClearTallies(config, links).ask(batch)
+    series, ids = clear_release(config, dataset, ClearTallies(config, links)), dataset.users.ids
+    # In a first request, each user whom the social party knows gets a tally.
+    rows = dataset.users.rows(series.users.ids)[series.owners]
+    roles, counts = np.full(len(ids), REPEAT_VOTE), np.zeros((len(ids), series.groups), np.int64)
+    roles[rows[rows >= 0]], counts[rows[rows >= 0]] = (
+        series.roles[rows >= 0],
+        series.counts[rows >= 0],
+    )
+    request = Request(ids, roles, series.of(series.votes, ids, NO_GROUP))
     log.info("Seeking the friends of %d users in the tallies, then testing one link.", len(truth))
-    named = recover_from_tallies(batch, tallies, np.array(list(truth)), config.model.symmetrize)
+    named = recover_from_tallies(
+        request, counts, series.epsilon, np.array(list(truth)), config.model.symmetrize
+    )
     tests = link_tests(config, dataset.users.ids, links)
     for kind, test in tests.items():
         if test["epsilon_at_least"] > test["epsilon"]:

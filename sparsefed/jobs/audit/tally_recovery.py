@@ -1,8 +1,8 @@
-"""Friend lists, guessed from a batch's ballots and noisy tallies. Sees no link."""
+"""Friend lists, guessed from a request's ballots and noisy tallies. Sees no link."""
 
 import numpy as np
 
-from sparsefed.party.tallies import ASK, NOISE, Batch, Tallies
+from sparsefed.party.series.request import ASK, NOISE, Request
 
 BANDS = 5  # a count has its own prior for each fifth of the users, by their other counts
 LARGEST_COUNT = 200  # whatever is larger stands clear of the noise, and is taken as it is
@@ -10,24 +10,23 @@ EM_ROUNDS = 100
 
 
 def recover_from_tallies(
-    batch: Batch, tallies: Tallies, rows: np.ndarray, symmetric: bool
+    request: Request, counts: np.ndarray, epsilon: float, rows: np.ndarray, symmetric: bool
 ) -> list[set[int]]:
-    """For these rows of the batch, the rows of their likeliest friends, even if none is likely.
+    """For these rows of the request, the rows of their likeliest friends, even if none is likely.
 
     A tally says how many friends are in each group, and not who they are. So from each group that
     many voters are named: those whose own tallies show the most friends of the user's kind.
     """
-    means, medians = np.zeros(tallies.counts.shape), np.zeros_like(tallies.counts)
+    means, medians = np.zeros(counts.shape), np.zeros_like(counts)
     for role, scale in NOISE.items():
-        if (chosen := tallies.answered & (batch.roles == role)).any():
-            means[chosen], medians[chosen] = _denoise(tallies.counts[chosen], scale / batch.epsilon)
-    voting = tallies.took_part & (batch.roles != ASK)
-    groups = [np.flatnonzero(voting & (batch.votes == group)) for group in range(batch.groups)]
+        if (chosen := request.roles == role).any():
+            means[chosen], medians[chosen] = _denoise(counts[chosen], scale / epsilon)
+    groups = [np.flatnonzero(request.votes == group) for group in range(counts.shape[1])]
     degrees = means.sum(axis=1)
     lists = []
     for row in rows.tolist():
-        shows_back = symmetric and batch.roles[row] != ASK
-        likely = means[:, batch.votes[row]] if shows_back else degrees
+        shows_back = symmetric and request.roles[row] != ASK
+        likely = means[:, request.votes[row]] if shows_back else degrees
         named: set[int] = set()
         for voters, count in zip(groups, medians[row], strict=True):
             others = voters[voters != row]

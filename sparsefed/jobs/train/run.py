@@ -13,16 +13,18 @@ from sparsefed.config.schema import Config
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
 from sparsefed.errors import DataError, PeerError
+from sparsefed.jobs.forget import erase_latecomers
 from sparsefed.jobs.train import report
 from sparsefed.jobs.train.epochs import Meter, run_epochs
 from sparsefed.model import release as releases
+from sparsefed.model.welcomed import save_reader
 from sparsefed.party.rating.connection import HeadStart
-from sparsefed.party.tallies import check_epsilon
+from sparsefed.party.rating.series.folder import has_series
+from sparsefed.party.series.request import check_epsilon
 from sparsefed.runs import resume as checks
 from sparsefed.runs.checkpoint import Checkpoint
 from sparsefed.runs.folder import (
     CHECKPOINT,
-    DECODER,
     MODEL,
     RECORD,
     RESULT,
@@ -66,7 +68,11 @@ def train(
         if settings.model.kind == "sorec" and settings.privacy.release == "exact":
             early = HeadStart(settings, links)  # it gets ready while the ratings are read
             peer.callback(early.close)
-        return _Training(settings, folder, ratings, links).run(peer, early)
+        training = _Training(settings, folder, ratings, links)
+        result = training.run(peer, early)
+    if has_series(folder.path):
+        erase_latecomers(folder.path, settings, training.dataset.users.ids, training.began)
+    return result
 
 
 @contextmanager
@@ -133,7 +139,7 @@ class _Training:
                 model = trainer.finish()
             _say_what_friends_added(trainer.blend_weights)
             if trainer.reader is not None:
-                trainer.reader.save(self.folder / DECODER)
+                save_reader(trainer.reader, self.folder.path)
             result = report.publish(trainer, model, end, self.folder, self.meter, run)
             return self._with_run_id(result, run)
 
@@ -162,7 +168,7 @@ class _Training:
         config, path = self.config, self.folder.path
         if found := releases.stored_release(config, self.dataset, path):
             log.info("Using this run's stored private release. No privacy budget is spent.")
-        elif self.start is not None and not releases.has_series(path):
+        elif self.start is not None and not has_series(path):
             raise DataError(
                 f"{path} has lost its private release (tallies.npz and series/, or release.npz), "
                 "and a new one cannot take its place. Restore it from a copy, or train again."

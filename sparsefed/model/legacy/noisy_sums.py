@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from sparsefed.archive import checked, read_archive, write_archive
 from sparsefed.config.load import flatten, load_config
 from sparsefed.config.model import CHOSEN_KEYS
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.data.vocabulary import fingerprint
 from sparsefed.errors import ConfigError
-from sparsefed.model.archive import checked, read_archive, write_archive
 from sparsefed.model.shuffle import shuffled_rows
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsefed.data.split import Dataset
-from sparsefed.party.tallies import NO_GROUP
+from sparsefed.party.series.request import NO_GROUP
 
 # These were chosen on the validation users of Last.fm, Epinions and FilmTrust.
 DIMENSIONS = 16
@@ -56,6 +56,12 @@ def cluster(codes: np.ndarray, groups: int, earlier: np.ndarray | None = None) -
     return (codes @ best.T).argmax(axis=1)
 
 
+def extended(codes: np.ndarray, groups: int, earlier: np.ndarray) -> np.ndarray:
+    """The ``earlier`` groups, and for each code without one the group with the nearest centre."""
+    nearest = (codes @ unit_rows(centres(codes, earlier, groups)).T).argmax(axis=1)
+    return np.where(earlier == NO_GROUP, nearest, earlier)
+
+
 def members(labels: np.ndarray, groups: int) -> sparse.csr_array:
     """Groups × users, with 1 where the user is in the group."""
     users = np.flatnonzero(labels != NO_GROUP)
@@ -67,6 +73,16 @@ def centres(rows: np.ndarray, labels: np.ndarray, groups: int) -> np.ndarray:
     """Each group's mean row, or zero for an empty group."""
     inside = members(labels, groups)
     return inside @ rows / inside.sum(axis=1).clip(1)[:, None]
+
+
+def means(
+    vectors: np.ndarray, biases: np.ndarray, labels: np.ndarray, groups: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's mean vector and mean bias, where ``labels`` are those of the first rows."""
+    known = slice(len(labels))
+    return centres(vectors[known], labels, groups), centres(biases[known, None], labels, groups)[
+        :, 0
+    ]
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:

@@ -14,10 +14,11 @@ from sparsefed.compute import memory
 from sparsefed.compute.choice import open_pool
 from sparsefed.config.schema import Config
 from sparsefed.crypto.curve.blinding import POINT_BYTES
+from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import ConfigError, DataError, LimitError, PeerError
 from sparsefed.party import agreement, id_mismatch, matching
 from sparsefed.party.graph import Cost
-from sparsefed.party.messages import DONE, BatchRequest, Hello, Refusal, Welcome
+from sparsefed.party.messages import DONE, Hello, Message, Refusal, SeriesName, Welcome
 from sparsefed.party.rating.local_peer import LocalParty
 from sparsefed.transport import tls
 from sparsefed.transport.frames import printable
@@ -65,8 +66,6 @@ class Connection:
         series_folder: Path | None = None,
         early: HeadStart | None = None,
     ) -> None:
-        if not len(ids):
-            raise DataError("The rating party has no users to match.")
         self._config, self._ids = config, ids
         started = time.perf_counter()
         early = early or HeadStart(config, links, series_folder)
@@ -74,7 +73,7 @@ class Connection:
         self._release = weakref.finalize(self, early.close)
         try:
             if self.local:
-                self.local.tell(id_mismatch.shape_of(ids))
+                self.local.tell(id_mismatch.style_of(ids))
                 self.channel = self.local.channel
             else:
                 self.channel = self._line.enter_context(tls.dial(config.peer))
@@ -121,31 +120,47 @@ class Connection:
         self._setup_seconds += time.perf_counter() - started
         self._setup_bytes += self.cost.total_bytes - (before if self._setup_bytes else 0)
 
-    def greet(self, batch: BatchRequest | None = None) -> None:
+    def greet(self, series: SeriesName | None = None, opening: Message | None = None) -> None:
+        """Send the hello, and any ``opening`` message. Raise if the settings disagree."""
         settings, cluster = agreement.settings_of(self._config), self.pool.identity
-        hello = Hello(settings=settings, users=len(self._ids), cluster=cluster, batch=batch)
-        hello.send(self.channel)
+        users = max(len(self._ids), 1)
+        Hello(settings=settings, users=users, cluster=cluster, series=series).send(self.channel)
+        if opening is not None:
+            with suppress(PeerError):  # a refusal may have overtaken it
+                opening.send(self.channel)
         if self.channel.next_kind() == Refusal.kind:
             raise ConfigError(printable(Refusal.receive(self.channel).reason))
 
-    def match(self) -> tuple[np.ndarray, bool]:
-        """Our rows of the users who take part, in the session's order, and whether they are the
-        common users. Otherwise those are hidden from us, and all take part."""
-        ids, welcome = self._ids, Welcome.receive(self.channel)
-        if welcome.users * POINT_BYTES > memory.limit_bytes(self._config.compute):
+    def match(self) -> np.ndarray:
+        """Our rows of the common users, in an order that both parties share."""
+        ids, theirs = IdRule.of(self._config.data).digests(self._ids), self._their_users()
+        rows = matching.match(self.channel, self.pool, ids, theirs, len(ids) <= theirs)
+        log.info(id_mismatch.MATCHED, f"{len(rows):,}", f"{len(ids):,}")
+        self.check_overlap(self._ids, len(rows), theirs)
+        return rows
+
+    def match_hidden(self, digests: Sequence[bytes]) -> np.ndarray:
+        """Let the social party alone learn the common users. Return the order of our rows."""
+        return matching.hold(self.channel, self.pool, digests, self._their_users())
+
+    def check_room(self, their_users: int) -> None:
+        if their_users * POINT_BYTES > memory.limit_bytes(self._config.compute):
             raise LimitError(
-                f"Matching the social party's {welcome.users:,} users needs more memory than "
+                f"Matching the social party's {their_users:,} users needs more memory than "
                 "compute.memory_limit allows. Raise it."
             )
-        if welcome.one_sided and self._config.privacy.release == "exact":
-            raise PeerError("the social party chose one-sided matching for an exact release")
-        if welcome.one_sided:
-            return matching.hold(self.channel, self.pool, ids, welcome.users), False
-        rows = matching.match(
-            self.channel, self.pool, ids, welcome.users, len(ids) <= welcome.users
-        )
-        self._report_overlap(len(rows), welcome.users)
-        return rows, True
+
+    def check_overlap(self, ids: Sequence[str], common: int, their_count: int) -> None:
+        """Warn of few common users, and refuse none."""
+        if self.local:  # which does so itself, knowing both kinds of id
+            if not common:
+                self.channel.next_kind()
+        elif id_mismatch.is_tiny(common, len(ids), their_count):
+            shape = id_mismatch.style_of(ids)
+            report = id_mismatch.explain(common, len(ids), their_count, shape, None)
+            if not common:
+                raise DataError(report)
+            log.warning("%s", report)
 
     def hang_up(self) -> None:
         """End the session, and keep the pool."""
@@ -158,19 +173,9 @@ class Connection:
             self.hang_up()
             self._release()
 
-    def _report_overlap(self, common: int, their_count: int) -> None:
-        ids = self._ids
-        if self.local:  # which reports the overlap itself, knowing both kinds of id
-            if not common:
-                self.channel.next_kind()
-        elif not id_mismatch.is_tiny(common, len(ids), their_count):
-            log.info("The social party knows %s of our %s users.", f"{common:,}", f"{len(ids):,}")
-        else:
-            shape = id_mismatch.shape_of(ids)
-            report = id_mismatch.explain(common, len(ids), their_count, shape, None)
-            if not common:
-                raise DataError(report)
-            log.warning("%s", report)
+    def _their_users(self) -> int:
+        self.check_room(users := Welcome.receive(self.channel).users)
+        return users
 
 
 def _end_sentence(error: BaseException) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from sparsefed.compute import memory
 from sparsefed.config.schema import Config
 from sparsefed.data.typed_ids import as_ids
+from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import DataError, LimitError, SecretCheckError
 from sparsefed.party import agreement, messages
 from sparsefed.party.encoding import Product
@@ -51,7 +52,9 @@ def connect(
     """Reach the social party at ``peer.address``, or start one, and match the users with it."""
     read = as_ids(user_ids)
     ids = [id_ for id_ in read if id_ is not None]
-    if len(set(ids)) < len(read):
+    if not ids:
+        raise DataError("The rating party has no users to match.")
+    if len(set(IdRule.of(config.data).even(ids))) < len(read):
         raise DataError("The rating party's user ids must be distinct, and none may be empty.")
     return RatingSession(config, ids, links, early)
 
@@ -82,7 +85,7 @@ class RatingSession(IntegerProducts):
         self.channel = self._peer.channel
         with self._talking(), self._peer.setting_up():
             self._peer.greet()
-            self._rows, _ = self._peer.match()
+            self._rows = self._peer.match()
             ready = Ready.receive(self.channel)
         self.graph_token = ready.graph_token
         log.warning(EXACT_WARNING)

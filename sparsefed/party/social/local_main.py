@@ -10,9 +10,6 @@ from sparsefed.compute.child import Link
 from sparsefed.party.social.failures import describe_failure, reason_for_peer
 from sparsefed.transport.channel import Channel
 
-# One user holds both files, so the list is padded no further than the next power of two.
-FEWEST_MEMBERS = 1024
-
 
 def main(parent: Link, end: socket.socket) -> None:
     channel = Channel.over(end, None, "the rating party")  # no timeout: it may be suspended
@@ -36,9 +33,6 @@ def _serve(parent: Link, channel: Channel) -> None:
     settings, links, series_folder = next(parent)
     config = load_config(settings)
     links = load_links(config) if links is None else links
-    if "max_members" not in settings["policy"]:
-        members = max(1 << len(links.users).bit_length(), FEWEST_MEMBERS)
-        config = load_config(config, {"policy.max_members": members})
     log = logging.getLogger("sparsefed.party.social.session")
     log.setLevel(logging.WARNING)  # a record of releases is for a party with a peer to distrust
     guest = Guest("local", log, shape=next(parent), series_folder=series_folder)

@@ -7,10 +7,13 @@ import socket
 import threading
 
 from sparsefed.compute.child import Link, ignore_sigterm
+from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import InputError, PeerError
+from sparsefed.party.members import members_of
 from sparsefed.party.messages import Hello
 from sparsefed.party.social.failures import describe_failure, reason_for_peer
 from sparsefed.party.social.ledger import Ledger
+from sparsefed.party.social.series.session import warm
 from sparsefed.party.social.session import Guest, SocialSession
 from sparsefed.transport.relay import RelayChannel
 
@@ -23,6 +26,7 @@ def main(server: Link, end: socket.socket) -> None:
     channel = RelayChannel.over(end, None)  # no timeout: the server watches the peer
     try:
         config, links = pickle.loads(next(server))
+        warm(config, members_of(links, IdRule.of(config.data)))
         gc.freeze()  # the imports are over, and a long session must not pile up garbage
         gc.set_threshold(USUAL_GC_THRESHOLD)
         server.send(("ready", None))

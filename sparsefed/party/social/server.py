@@ -56,7 +56,7 @@ class Server:
         self._files = Files(read_config)
         self._turns = threading.Semaphore(self._files.most_sessions)
         self._admission = Admission(self._files.config)
-        self._status = Status(self._admission, suspended=list)
+        self._status = Status(self._admission)
         self._connections: dict[threading.Thread, tuple[TlsStream, Channel]] = {}
         self._numbers = itertools.count(1)
         self._reloader = threading.Thread()

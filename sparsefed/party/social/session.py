@@ -1,5 +1,6 @@
 """The social party's side of one session."""
 
+import hashlib
 import hmac
 from contextlib import closing
 from dataclasses import replace
@@ -12,13 +13,15 @@ from sparsefed.compute.choice import open_pool
 from sparsefed.compute.pool import Pool
 from sparsefed.config.schema import Config
 from sparsefed.data.links import Links
+from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import ConfigError, LimitError
-from sparsefed.party import agreement, matching
+from sparsefed.party import agreement
 from sparsefed.party.encoding import Product
 from sparsefed.party.integer_graph import encoding_for
+from sparsefed.party.members import members_of
 from sparsefed.party.messages import DONE, STEP, Hello, Job, Ready, Refusal, Room
-from sparsefed.party.social.batch import SocialBatch
 from sparsefed.party.social.guest import Guest
+from sparsefed.party.social.series.session import SeriesSession
 from sparsefed.protocols import registry
 from sparsefed.protocols.base import Terms, send_share
 from sparsefed.transport.channel import Channel
@@ -33,7 +36,7 @@ class SocialSession:
 
     def __init__(self, config: Config, links: Links, channel: Channel, guest: Guest) -> None:
         self._config = config
-        self._links = links
+        self._links, self._members = links, members_of(links, IdRule.of(config.data))
         self._channel = channel
         self._guest = guest
         self._log = guest.log
@@ -43,13 +46,11 @@ class SocialSession:
         """Serve until the rating party is done. The caller aborts the channel after an error."""
         with open_pool(self._config.compute) as self._pool:
             self._agree(hello)
-            if hello.batch is not None:
-                batch = SocialBatch(
-                    self._config, self._links, self._channel, self._pool, self._guest
-                )
-                batch.run(hello.batch, hello.users)
+            if hello.series is not None:
+                ends = self._members, self._channel, self._pool, self._guest
+                SeriesSession(self._config, *ends, hello.series).run()
                 return
-            registry.warm(self._config.protocol.name, hello.users, self._pool, social=True)
+            registry.warm(self._config.protocol.name, hello.users, self._pool)
             self._match(hello.users)
             while self._channel.next_kind() != DONE:
                 self._run_job(Job.receive(self._channel))
@@ -67,16 +68,12 @@ class SocialSession:
         return memory.buffer_bytes(self._config.compute, "social", users, factors)
 
     def _match(self, their_count: int) -> None:
-        ids = self._links.users.ids
-        rows = self._guest.match(self._channel, self._pool, ids, their_count)
-        self._among = self._links.among([ids[row] for row in rows])
-        # The rating party could test a guess of L against this, as it could against one product.
-        token = hmac.new(matching.digest(ids, rows), digestmod="sha256")
-        laplacian = self._matrix("laplacian")
-        for part in (laplacian.indptr, laplacian.indices, laplacian.data):
-            token.update(part.astype("<i8").data)
+        rows = self._guest.match(self._channel, self._pool, self._members, their_count)
+        ids = [self._links.users.ids[row] for row in rows]
+        self._among = self._links.among(ids)
+        token = graph_token(ids, self._matrix("laplacian"))
         weighted = self._links.weighted if agreement.shows_locations(self._config) else None
-        Ready(graph_token=token.hexdigest(), weighted=weighted).send(self._channel)
+        Ready(graph_token=token, weighted=weighted).send(self._channel)
 
     def _matrix(self, product: Product) -> sparse.csr_matrix:
         if product not in self._matrices:
@@ -121,6 +118,20 @@ class SocialSession:
                 "leaves. Raise it, or choose another protocol.name."
             )
         return terms
+
+
+def graph_token(ids: list[str], laplacian: sparse.csr_matrix) -> str:
+    """A digest of L with its users in the order of their ids, which runs store for their resume.
+
+    The rating party could test a guess of L against it, as it could against one product.
+    """
+    order = sorted(range(len(ids)), key=ids.__getitem__)
+    texts = (ids[row].encode(errors="surrogatepass") for row in order)
+    key = hashlib.sha256(b"".join(len(text).to_bytes(4) + text for text in texts)).digest()
+    token, matrix = hmac.new(key, digestmod="sha256"), laplacian[order][:, order].sorted_indices()
+    for part in (matrix.indptr, matrix.indices, matrix.data):
+        token.update(part.astype("<i8").data)
+    return token.hexdigest()
 
 
 def _describe(job: Job, terms: Terms) -> str:

@@ -8,7 +8,7 @@ import socketserver
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -37,10 +37,9 @@ EVENTS = {
 class Status(Collector):
     """What the server reports of itself. It replaces ``admission`` with each reload."""
 
-    def __init__(self, admission: Admission, suspended: Callable[[], list[str]]) -> None:
+    def __init__(self, admission: Admission) -> None:
         self.admission = admission
         self.reload_failed = False
-        self._suspended = suspended
         self._counts: Counter[str] = Counter()
         self._lock = threading.Lock()
 
@@ -76,7 +75,7 @@ class Status(Collector):
             for peer in sorted({*ledger.read(), *self.admission.peers.subjects}):
                 left = ledger.left(peer)
                 budgets.add_metric([peer], float("inf") if left is None else left)
-            suspended = len(self._suspended())
+            suspended = len(self.admission.shelf.suspended())
         except SparsefedError:
             return None
         return [budgets, _gauge("suspended_series", "Series that look copied.", suspended)]

@@ -1,21 +1,19 @@
-"""The messages of one batch, once the parties agree on its rows.
+"""The messages of one request, once the parties agree on its rows.
 
     rating → social   labels     for each row: it asks, votes for the first time, or votes again
-    rating → social   keys       one fresh ElGamal key for each group
+    rating → social   keys       when a term opens, one fresh ElGamal key for each group
     rating → social   ballots    for each voter, a one-hot vector under those keys
-    rating → social   proofs     that each ballot is one-hot, bound to this session
+    rating → social   proofs     that each ballot is one-hot, bound to this turn
     social → rating   replies    for each asker and first voter, its friends' ballots added up,
                                  with noise, and encrypted afresh
 
 The number and the sizes of the messages follow from the labels and the number of groups alone.
-party/messages.py shows what comes before and between them.
+party/series/messages.py shows what comes before and between them.
 """
 
 import hashlib
 import math
-import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,16 +34,6 @@ LABELS = 3
 COUNTS_PER_BLOCK = 8192  # rows × groups in one message, and in one task of about half a second
 ROWS_PER_SUM = 6144  # in one task of adding up, which covers one group
 BYTES_PER_POINT = 400  # the social party's memory for one place of one row, with room to spare
-# Adding up takes longer with more links, so its time is rounded up to a multiple of a step.
-STEP_SECONDS, STEP_SECONDS_PER_COUNT = 0.1, 5e-6
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class BallotBox:
-    """Ballots whose proofs have been checked, in the voters' order."""
-
-    keys: bytes
-    points: np.ndarray
 
 
 def send_labels(channel: Channel, labels: np.ndarray) -> None:
@@ -56,11 +44,16 @@ def receive_labels(channel: Channel, rows: int) -> np.ndarray:
     return receive_values(channel, "labels", (rows,), LABELS).astype(np.int8)
 
 
+def receive_keys(channel: Channel, groups: int) -> bytes:
+    keys = bytes(channel.recv("keys", groups * POINT_BYTES))
+    one_hot.check_keys(keys)
+    return keys
+
+
 def send_ballots(
     channel: Channel, pool: Pool, session: bytes, secret_keys: Sequence[int], votes: np.ndarray
 ) -> None:
     keys = elgamal.public_keys(secret_keys)
-    channel.send("keys", keys)
     blocks = [votes[block].tolist() for block in _blocks(len(votes), len(secret_keys))]
     cast = []
     for ballots, randomness in _map(
@@ -78,26 +71,28 @@ def send_ballots(
 
 
 def receive_ballots(
-    channel: Channel, pool: Pool, session: bytes, voters: int, groups: int
-) -> BallotBox:
-    keys = bytes(channel.recv("keys", groups * POINT_BYTES))
-    one_hot.check_keys(keys)
+    channel: Channel, pool: Pool, session: bytes, keys: bytes, voters: int
+) -> np.ndarray:
+    """Check every proof, and return the ballots' points as voters × places × bytes."""
+    groups = len(keys) // POINT_BYTES
     sizes = [block.stop - block.start for block in _blocks(voters, groups)]
     blocks = [bytes(channel.recv("ballots", size * one_hot.ballot_size(groups))) for size in sizes]
     context = _context(session, keys, blocks)
     tasks = (
-        (context, keys, ballots, bytes(channel.recv("proofs", one_hot.proof_size(groups, size))))
+        (context, keys, ballots, bytes(channel.recv("proofs", one_hot.proof_size(size))))
         for ballots, size in zip(blocks, sizes, strict=True)
     )
     checked = progress.track(pool.map(one_hot.verify, tasks), "Checking ballots", len(blocks))
     none = np.empty((0, groups + 1, WIDE_POINT_BYTES), np.uint8)
-    return BallotBox(keys, np.concatenate([none, *checked]))
+    return np.concatenate([none, *checked])
 
 
-def add_up(pool: Pool, box: BallotBox, friends: "sparse.csr_matrix", scales: np.ndarray) -> bytes:
+def add_up(
+    pool: Pool, keys: bytes, ballots: np.ndarray, friends: "sparse.csr_matrix", scales: np.ndarray
+) -> list[bytes]:
     """The replies: for each row of ``friends``, those ballots' sum, with noise of its scale."""
-    places = box.points.shape[1]
-    keys = [None, *(box.keys[at : at + POINT_BYTES] for at in range(0, len(box.keys), POINT_BYTES))]
+    places = ballots.shape[1]
+    by_place = [None, *(keys[at : at + POINT_BYTES] for at in range(0, len(keys), POINT_BYTES))]
     parts = _slices(len(scales), ROWS_PER_SUM)
 
     def tasks() -> Iterator[tuple[Any, ...]]:
@@ -105,8 +100,8 @@ def add_up(pool: Pool, box: BallotBox, friends: "sparse.csr_matrix", scales: np.
             masks = [group.random_scalar() for _ in scales[span]]
             voters = np.unique(friends[span].indices)
             chosen = friends[span][:, voters]
-            for place, key in enumerate(keys):
-                yield key, masks, box.points[voters, place], chosen, scales[span]
+            for place, key in enumerate(by_place):
+                yield key, masks, ballots[voters, place], chosen, scales[span]
 
     replies = np.empty((len(scales), places, POINT_BYTES), np.uint8)
     sums = (pool if len(scales) * places > COUNTS_PER_BLOCK else pool.sized_for(1)).map(
@@ -114,13 +109,7 @@ def add_up(pool: Pool, box: BallotBox, friends: "sparse.csr_matrix", scales: np.
     )
     for at, column in enumerate(progress.track(sums, "Adding up", len(parts) * places)):
         replies[parts[at // places], at % places] = column
-    return replies.tobytes()
-
-
-def wait_for_step(started: float, rows: int, groups: int) -> None:
-    """Sleep until a whole number of public steps has passed since ``started``."""
-    step = STEP_SECONDS + STEP_SECONDS_PER_COUNT * rows * groups
-    time.sleep(-(time.monotonic() - started) % step)
+    return list(map(bytes, replies))
 
 
 def send_replies(channel: Channel, replies: bytes, groups: int) -> None:
@@ -135,19 +124,13 @@ def receive_replies(channel: Channel, count: int, groups: int) -> list[bytes]:
 
 
 def read_replies(
-    pool: Pool, secret_keys: Sequence[int], replies: list[bytes], voters: int, scale: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The noisy counts, and which replies made sense. Call it once the connection is closed.
-
-    Whether a reply decrypts can depend on a vote, so its sender must see no sign of that.
-    """
-    reach = voters + math.ceil(noise.TAIL_SCALES * scale)
-    tasks = [(secret_keys, block, reach) for block in replies]
-    none = np.empty((0, len(secret_keys)), np.int64), np.empty(0, bool)
-    counts, sound = zip(
-        none, *_map(pool, "Reading tallies", elgamal.decrypt_sums, tasks), strict=True
-    )
-    return np.concatenate(counts), np.concatenate(sound)
+    pool: Pool, secret_keys: Sequence[int], replies: list[bytes], most_friends: int, scale: float
+) -> np.ndarray:
+    """The noisy counts. A reply that makes no sense reads as zeros, after just the same work."""
+    tail = math.ceil(noise.TAIL_SCALES * scale)
+    tasks = [(secret_keys, block, -tail, most_friends + tail) for block in replies]
+    none = np.empty((0, len(secret_keys)), np.int64)
+    return np.concatenate([none, *_map(pool, "Reading tallies", elgamal.decrypt_sums, tasks)])
 
 
 def _add_up_place(
@@ -162,7 +145,7 @@ def _add_up_place(
 
 
 def _context(session: bytes, keys: bytes, ballots: list[bytes]) -> bytes:
-    context = hashlib.sha256(b"sparsefed ballots 1\0")
+    context = hashlib.sha256(b"sparsefed ballots 2\0")
     for part in (session, keys, *ballots):
         context.update(len(part).to_bytes(8) + part)
     return context.digest()

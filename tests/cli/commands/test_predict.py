@@ -1,4 +1,5 @@
 import csv
+import hashlib
 import io
 import json
 import os
@@ -127,3 +128,26 @@ def test_what_recommend_prints_is_the_same_user_to_predict(run, tmp_path, form):
     expected = load_model(run).predict(answers.user, answers.item)
     assert "@SUM(A1)" in set(answers.item)
     assert list(answers.prediction) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("keys", "stored", "asked"),
+    [
+        ({"user_ids": "email"}, "Ann{}@x.example".format, "ANN9@X.example"),
+        ({"user_ids": "phone", "phone_region": "GB"}, "+4420794600{:02}".format, "020 7946 0009"),
+        ({"hashed_ids": True}, lambda n: hashlib.sha256(b"u%d" % n).hexdigest(), "u9"),
+    ],
+)
+def test_a_user_in_another_form_is_known_and_echoed_as_asked(tmp_path, keys, stored, asked):
+    ratings = small_frames()[0]
+    ratings["user"] = [stored(int(user[1:])) for user in ratings.user]
+    config = small_config(tmp_path, {"model.kind": "mf", "data": keys})
+    run = train(config, tmp_path / "run", ratings=ratings).folder
+    (tmp_path / "pairs").write_text(f"user,item\n{asked},i1\n{stored(9)},i1\n")
+    ran = command("predict", run, tmp_path / "pairs")
+    first, second = rows(ran)[1:]
+    assert (first[0], first[2], ran.stderr) == (asked, second[2], "")
+    for option in ("--users", "--history"):
+        ran = command("recommend", run, option, tmp_path / "pairs", "-n", 1)
+        first, second = rows(ran)[1:]
+        assert (first[0], first[1:], "popular" in ran.stderr) == (asked, second[1:], False)

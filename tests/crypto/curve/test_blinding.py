@@ -25,18 +25,18 @@ def test_exactly_the_curves_points_are_multiplied_and_can_be_unblinded(x):
     key, inverse = blinding.new_key()
     if on_curve(int.from_bytes(x)):
         product = blinding.multiply(key, x)
-        assert product == PublicKey(b"\3" + x).multiply(key).format()[1:]
+        assert product == PublicKey(b"\3" + x).multiply(key.to_bytes(32)).format()[1:]
         assert blinding.multiply(inverse, product) == x
     else:
         with pytest.raises(PeerError, match="garbled"):
             blinding.multiply(key, ONE + x)
 
 
-@given(st.text(max_size=5))
+@given(st.binary(min_size=32, max_size=32))
 def test_an_ids_hash_is_the_x_itself_and_no_multiple_of_the_generator(id_):
-    text = b"sparsefed user matching 2\0" + id_.encode()
-    hashes = (hashlib.sha256(text + attempt.to_bytes(4)).digest() for attempt in range(99))
-    assert blinding.blind_ids(ONE, [id_]) == next(x for x in hashes if on_curve(int.from_bytes(x)))
+    domain = b"sparsefed user matching 3\0"
+    hashes = (hashlib.sha256(domain + attempt.to_bytes(4) + id_).digest() for attempt in range(99))
+    assert blinding.blind_ids(1, [id_]) == next(x for x in hashes if on_curve(int.from_bytes(x)))
 
 
 def test_padding_is_fresh_points_that_the_key_has_multiplied(monkeypatch):
@@ -44,7 +44,7 @@ def test_padding_is_fresh_points_that_the_key_has_multiplied(monkeypatch):
     points = list(blinding.split(blinding.blind_ids(key, [None] * 20)))
     assert len(set(points)) == 20 and all(on_curve(int.from_bytes(x)) for x in points)
     monkeypatch.setattr(blinding.os, "urandom", bytes)
-    unblinded = blinding.blind_ids(ONE, [None])
+    unblinded = blinding.blind_ids(1, [None])
     assert blinding.blind_ids(key, [None]) == blinding.multiply(key, unblinded)
 
 

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -11,17 +13,25 @@ def encrypted(counts):
     return elgamal.encrypt(KEYS, [count + elgamal.OFFSET for count in counts], 99)
 
 
-@pytest.mark.parametrize("counts", [[0, -1], [512, -512], [513, -513], [9000, -9000]])
-def test_every_count_within_reach_is_read(counts):
-    found, sound = elgamal.decrypt_sums(KEYS, encrypted(counts), reach=9000)
-    assert found.tolist() == [counts] and sound.all()
+def test_every_count_within_reach_is_read():
+    counts = [[count, 200 - count] for count in range(-50, 251)]
+    sums = b"".join(map(encrypted, counts))
+    assert elgamal.decrypt_sums(KEYS, sums, -50, 250).tolist() == counts
 
 
-def test_a_senseless_sum_is_left_out_and_spoils_no_other():
-    infinity = elgamal.encrypt(KEYS, [0, 0], 99)
-    sums = encrypted([5, 10**6]) + bytes(3 * group.POINT_BYTES) + infinity + encrypted([3, 4])
-    found, sound = elgamal.decrypt_sums(KEYS, sums, reach=100)
-    assert found.tolist() == [[0, 0]] * 3 + [[3, 4]] and sound.tolist() == [False] * 3 + [True]
+def test_a_senseless_sum_reads_as_zeros_after_the_same_calls_and_spoils_no_other():
+    def read(sums):
+        with mock.patch.object(group, "lib", wraps=group.lib) as library:
+            counts = elgamal.decrypt_sums(KEYS, sums + encrypted([3, 4]), -50, 250).tolist()
+        return counts, [name for name, *_ in library.mock_calls]
+
+    read(b"")  # builds the table
+    counts, calls = read(encrypted([1, 2]))
+    assert counts == [[1, 2], [3, 4]] and calls.count("secp256k1_ecdh") == 4
+    assert "secp256k1_ec_pubkey_tweak_mul" not in calls  # its time depends on the key
+    infinity, off_the_curve = elgamal.encrypt(KEYS, [0, 0], 99), bytes(3 * group.POINT_BYTES)
+    for sums in (encrypted([251, 5]), encrypted([5, -51]), infinity, off_the_curve):
+        assert read(sums) == ([[0, 0], [3, 4]], calls)
 
 
 @pytest.mark.parametrize("count", [3, 1100], ids=["directly", "by table"])

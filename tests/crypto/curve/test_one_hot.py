@@ -1,7 +1,9 @@
+from unittest import mock
+
 import pytest
 
 from sparsefed.crypto.curve import elgamal, group, one_hot
-from sparsefed.crypto.curve.group import ORDER, POINT_BYTES, SCALAR_BYTES
+from sparsefed.crypto.curve.group import ORDER, SCALAR_BYTES
 from sparsefed.errors import PeerError
 
 CONTEXT = bytes(32)
@@ -17,7 +19,7 @@ def test_honest_ballots_pass_in_their_own_context_alone(groups, count):
     )
     ballots, randomness = one_hot.cast(secret, votes)
     proof = one_hot.prove(CONTEXT, secret, ballots, votes, randomness)
-    assert len(proof) == one_hot.proof_size(groups, count)
+    assert len(proof) == one_hot.proof_size(count)
     keys = elgamal.public_keys(secret)
     assert one_hot.verify(CONTEXT, keys, ballots, proof).shape[:2] == (count, groups + 1)
     with pytest.raises(PeerError, match="proof is wrong"):
@@ -34,22 +36,35 @@ def test_no_part_of_a_proof_can_change():
             )
 
 
-def test_the_keys_owner_can_mend_either_equation_of_a_false_proof_but_not_both():
-    ballot = elgamal.encrypt(SECRET, [2, 0, 0], 5)
-    proof = one_hot.prove(CONTEXT, SECRET, ballot, [0], [5])
-    body, response = proof[:-SCALAR_BYTES], int.from_bytes(proof[-SCALAR_BYTES:])
-    rho = one_hot._coefficients(CONTEXT, 3)
-    commitments = body[: 6 * POINT_BYTES]
-    challenges = one_hot._integers(body[6 * POINT_BYTES :], one_hot.SHORT_BYTES)
-    challenges.append(
-        one_hot._challenge(CONTEXT, ballot, commitments) ^ challenges[0] ^ challenges[1]
-    )
-    weights = one_hot._weights(CONTEXT, ballot, body, 3)
-    error = rho[0] * sum(w * c for w, c in zip(weights, challenges, strict=True))
-    key = sum(r * x for r, x in zip(rho, SECRET, strict=True))
-    for mended in (response, response + error * pow(key, -1, ORDER)):
+@pytest.mark.parametrize(
+    "vector", [[2, 0, 0], [1, 1, 0], [0, 0, 0], [2, -1, 0], [1, 1, -1], [2**200, 0, 0]], ids=str
+)
+def test_no_other_vector_passes_even_with_its_true_fold_as_the_witness(vector):
+    """The zero vector passes the square's test, and those that add up to 1 pass the sum's."""
+    ballot, rho = elgamal.encrypt(SECRET, vector, 5), one_hot._coefficients(CONTEXT, 3)
+    for z in (sum(m * own for m, own in zip(vector, rho, strict=True)), rho[0]):
+        with mock.patch.object(one_hot, "_folded_vote", return_value=z):
+            proof = one_hot.prove(CONTEXT, SECRET, ballot, [0], [5])
         with pytest.raises(PeerError, match="proof is wrong"):
-            one_hot.verify(CONTEXT, KEYS, ballot, body + group.scalar_bytes(mended))
+            one_hot.verify(CONTEXT, KEYS, ballot, proof)
+
+
+def test_the_keys_owner_cannot_mend_the_square_by_another_s():
+    """It knows every logarithm, so it can solve the last equation. The fourth then fails."""
+    vector, rho = [2, -1, 0], one_hot._coefficients(CONTEXT, 3)
+    z, square = (sum(m * own**j for m, own in zip(vector, rho, strict=True)) for j in (1, 2))
+    ballot = elgamal.encrypt(SECRET, vector, 5)
+    with mock.patch.object(one_hot, "_folded_vote", return_value=z):
+        proof = one_hot.prove(CONTEXT, SECRET, ballot, [0], [5])
+    c = one_hot._challenge(CONTEXT, ballot, proof[: one_hot._COMMITMENT_BYTES])
+    (weight,) = one_hot._weights(CONTEXT, ballot, proof[: -2 * SCALAR_BYTES], 1)
+    key = sum(own * x for own, x in zip(rho, SECRET, strict=True))
+    s = int.from_bytes(proof[-SCALAR_BYTES:]) + weight * c * (z * z - square) * pow(key, -1, ORDER)
+    mended = proof[:-SCALAR_BYTES] + group.scalar_bytes(s)
+    with mock.patch.object(one_hot.secrets, "randbits", side_effect=[1, 2, 3, 0, 5]):
+        one_hot.verify(CONTEXT, KEYS, ballot, mended)  # were the fourth equation left out
+    with pytest.raises(PeerError, match="proof is wrong"):
+        one_hot.verify(CONTEXT, KEYS, ballot, mended)
 
 
 def test_the_challenge_and_the_weights_depend_on_all_that_the_prover_chooses():

@@ -5,7 +5,7 @@ import pytest
 
 from sparsefed.data.links import load_links
 from sparsefed.jobs.audit import link_test
-from sparsefed.party import series_rule
+from sparsefed.party.series import rule
 from sparsefed.protocols.tally import noise
 from tests.support.communities import frames, settings
 
@@ -50,8 +50,8 @@ def test_halved_noise_is_caught(seeded_noise):
 
 
 def test_a_link_that_counts_twice_is_caught(monkeypatch):
-    counted = series_rule.counted_friends
-    monkeypatch.setattr(series_rule, "counted_friends", lambda *given: 2 * counted(*given))
+    counted = rule.counted_friends
+    monkeypatch.setattr(rule, "counted_friends", lambda *given: 2 * counted(*given))
     assert all(test["epsilon_at_least"] > 1.1 for test in results().values())
 
 

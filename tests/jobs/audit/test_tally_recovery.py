@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sparsefed.jobs.audit.tally_recovery import recover_from_tallies
-from sparsefed.party.tallies import ASK, FIRST_VOTE, NO_GROUP, NOISE, Batch, Tallies
+from sparsefed.party.series.request import ASK, FIRST_VOTE, NO_GROUP, NOISE, Request
 
 USERS, ASKERS = 200, 40
 
@@ -16,10 +16,9 @@ def share_recovered(groups, epsilon, role):
     scales = np.where(roles == ASK, NOISE[ASK], NOISE[FIRST_VOTE])[:, None] / epsilon
     noise = np.subtract(*random.geometric(1 - np.exp(-1 / scales), (2, USERS, groups)))
     counts = friends @ (votes[:, None] == np.arange(groups)).astype(int) + noise
-    batch = Batch("0" * 32, 0, epsilon, groups, list(map(str, range(USERS))), roles, votes)
+    request = Request(list(map(str, range(USERS))), roles, votes)
     rows = np.flatnonzero(friends.any(axis=1) & (roles == role))
-    everyone = np.ones(USERS, bool)
-    named = recover_from_tallies(batch, Tallies(counts, everyone, everyone), rows, True)
+    named = recover_from_tallies(request, counts, epsilon, rows, True)
     truth = [set(np.flatnonzero(friends[row])) for row in rows]
     return np.mean([guess == real for guess, real in zip(named, truth, strict=True)])
 

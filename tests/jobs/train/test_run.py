@@ -157,7 +157,7 @@ def test_a_private_release_is_stored_at_once_and_never_asked_for_again(tmp_path,
     config = small_config(tmp_path / "data", PRIVATE)
     interrupt(config, out, monkeypatch, epoch=0)
     release = (out / "tallies.npz").read_bytes()
-    monkeypatch.delattr("sparsefed.party.rating.tallies.ask")
+    monkeypatch.delattr("sparsefed.party.rating.series.line.SeriesLine.ask")
     resumed = train(config, out, resume=True)
     assert (out / "tallies.npz").read_bytes() == release
     assert resumed.cost["total_bytes"] > 0

@@ -17,9 +17,9 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from sparsefed.model.newcomers.series_folder import SeriesFolder
 
 import sparsefed
-from sparsefed.model.newcomers.series_folder import SeriesFolder
 from sparsefed.tracking.mlflow_store import import_mlflow
 from sparsefed.transport.certificates import write_trial_set
 

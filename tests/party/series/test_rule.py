@@ -7,15 +7,16 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from sparsefed.config.peer import PolicyConfig
 from sparsefed.data.links import Links
+from sparsefed.data.user_ids import IdRule
 from sparsefed.data.vocabulary import Vocabulary
-from sparsefed.party import series_rule
 from sparsefed.party.clear_tallies import ClearTallies
-from sparsefed.party.rating.tallies import ask
-from sparsefed.party.social.ledger import Ledger
+from sparsefed.party.members import Members
+from sparsefed.party.series import rule
+from sparsefed.party.series.request import VOTED, deed_of
 from sparsefed.protocols.tally import noise
-from tests.support.parties import MEMBERS, REMOTE, batch_of, config_with, links_of, social_party
+from tests.support.parties import MEMBERS, config_with, links_of, social_party
+from tests.support.series import Shop, ledger_in, request_of
 
 EPSILON = 1.0
 FALSE_ALARM = 1e-7
@@ -23,16 +24,20 @@ FALSE_ALARM = 1e-7
 
 @pytest.mark.parametrize("symmetrize", [True, False])
 def test_no_series_of_any_length_loses_more_than_epsilon_on_a_link(symmetrize):
-    links = links_of([("i", "f", 7.0), ("f", "i", 0.2)])
-    presences = [{"i": 0, "f": 1}, {"i": 0}, {"f": 1}]
-    seen, waiting = set(), [(series_rule.History(), 0.0)]
+    """The worst case for each request: every ballot that was ever cast still stands."""
+    friends = Members(links_of([("i", "f", 7.0), ("f", "i", 0.2)]), IdRule()).friends(symmetrize)
+    seen, waiting = set(), [((0, 0), 0.0)]
     while waiting:
-        history, loss = waiting.pop()
-        for members, labels in itertools.product(presences, itertools.product(range(3), repeat=2)):
+        deeds, loss = waiting.pop()
+        for present, labels in itertools.product(
+            ([1, 1], [1, 0], [0, 1]), itertools.product(range(3), repeat=2)
+        ):
             roles = np.array(labels)
-            admitted, after = history.admit(members, roles, aloud=False)
-            moved = series_rule.counted_friends(links, admitted, roles, symmetrize).toarray().sum(1)
-            state = after, round(loss + sum(moved / series_rule.noise_scales(roles, EPSILON)), 9)
+            taken = rule.allowed(roles, deeds) & np.array(present, bool)
+            after = deeds | taken * np.array(list(map(deed_of, roles)))
+            counted = rule.counted_friends(friends, np.where(taken, [0, 1], rule.NOBODY), roles)
+            moved = counted @ (after & VOTED > 0)
+            state = tuple(after), round(loss + sum(moved / rule.noise_scales(roles, EPSILON)), 9)
             assert state[1] <= EPSILON
             if state not in seen:
                 seen.add(state)
@@ -68,18 +73,21 @@ def test_a_real_ask_tells_two_graphs_apart_no_better_than_epsilon_allows(private
     runs = 1200
     ids = [f"u{number}" for number in range(2 * runs + 1)]
     links = graph(ids, range(1, runs + 1), [0] * runs)
-    batch = batch_of("r" + "a" * 2 * runs, epsilon=EPSILON, ids=ids, groups=1)
-    with social_party(links, MEMBERS, Ledger(PolicyConfig(ledger=str(tmp_path / "ledger")))):
-        guessed = ask(config_with(REMOTE), batch, tmp_path).counts[1:, 0] >= 1
+    with social_party(links, MEMBERS, ledger_in(tmp_path)):
+        shop = Shop(tmp_path / "run", epsilon=EPSILON, groups=1)
+        shop.cheat("r" + "a" * 2 * runs, ids)
+    guessed = shop.series.counts[:, 0] >= 1
     assert (proven_loss(guessed[:runs], guessed[runs:]) <= EPSILON) == private_enough
 
 
 def test_two_first_votes_tell_no_more_though_the_link_is_in_both_tallies(private_enough):
     runs = 4000
     ids = [f"u{number}" for number in range(2 * runs)]
-    batch = batch_of("f" * len(ids), epsilon=EPSILON, ids=ids, groups=1)
+    request = request_of("f" * len(ids), ids, groups=1)
     guesses = [
-        (ClearTallies(config_with(), links).ask(batch).counts.reshape(runs, 2) >= 1).all(axis=1)
+        (ClearTallies(config_with(), links).tally(request, EPSILON, 1).reshape(runs, 2) >= 1).all(
+            axis=1
+        )
         for links in (graph(ids, range(0, len(ids), 2), range(1, len(ids), 2)), graph(ids))
     ]
     assert (proven_loss(*guesses) <= EPSILON) == private_enough

@@ -1,6 +1,6 @@
 """From tallies to lists. The tallies are counted in the clear, with the real noise."""
 
-from dataclasses import replace
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,11 @@ import pytest
 from sparsefed import load_model
 from sparsefed.model.metrics import ranking_metrics, rating_metrics
 from sparsefed.model.newcomers.decoder import Decoder
-from sparsefed.model.newcomers.series import history_of, voters_of
-from sparsefed.model.newcomers.serving import Reader
+from sparsefed.model.newcomers.plan import history_of, training_plan, voters_of
+from sparsefed.model.newcomers.reader import Reader
+from sparsefed.model.release import new_store
+from sparsefed.model.welcomed import load_reader, save_reader
 from sparsefed.party.clear_tallies import ClearTallies
-from sparsefed.party.tallies import ASK, FIRST_VOTE, REPEAT_VOTE
 from tests.support.communities import IMPLICIT, PRIVATE, frames, world
 from tests.support.parties import NOISELESS
 
@@ -57,30 +58,23 @@ def test_a_user_with_one_item_asks_and_gains():
     assert own_kind(series) > own_kind(series.shuffled(0)) + 0.05
 
 
-def test_roles_follow_the_rule_as_the_data_grows_whichever_replies_decrypted():
+def test_a_terms_groups_stay_as_the_data_grows_until_the_term_is_old():
     first, grown = world(LISTS), world(LISTS, {"split.new_users": 0, "seed": 1}, users=240)
-    fresh, social = (
-        type(first.series()).new(first.config, first.dataset),
-        ClearTallies(first.config, grown.links),
+    with closing(new_store(first.config, first.dataset)) as store:
+        opening = training_plan(store.snapshot(), first.config, first.dataset, None)
+        ClearTallies(first.config, grown.links).ask(store, opening)
+        series = store.snapshot()
+    assert opening.new_term and len(opening.askers) + len(opening.votes) == 200
+    assert training_plan(series, first.config, first.dataset, 29.9) is None
+    assert training_plan(series, first.config, first.dataset, 30).new_term
+    within, anew = (training_plan(series, grown.config, grown.dataset, age) for age in (1, 31))
+    assert (
+        not within.new_term and not within.askers and within.votes.items() > opening.votes.items()
     )
-    batch = fresh.training_batch(first.config, first.dataset)
-    tallies = social.ask(batch)
-    series = fresh.after(batch, tallies)
-    assert series.training_batch(first.config, first.dataset) is None
-    second = series.training_batch(grown.config, grown.dataset)
-    before, now = (dict(zip(b.ids, b.roles, strict=True)) for b in (batch, second))
-    steps = {(before.get(id_), role) for id_, role in now.items()}
-    assert steps - {(None, ASK)} == {
-        (ASK, FIRST_VOTE),
-        (FIRST_VOTE, REPEAT_VOTE),
-        (None, FIRST_VOTE),
-    }
-    repeats = second.roles == REPEAT_VOTE
-    assert (series.of(series.votes, second.ids) == second.votes)[repeats].mean() > 0.6
-
-    spoilt = fresh.after(batch, replace(tallies, answered=np.zeros_like(tallies.answered)))
-    other = spoilt.training_batch(grown.config, grown.dataset)
-    assert (other.ids, other.roles.tolist()) == (second.ids, second.roles.tolist())
+    kind = {int(user[1:]) % 4: vote for user, vote in sorted(opening.votes.items())}
+    for plan in (within, anew):  # new voters join the like-minded, and groups keep their meaning
+        new = {user: vote for user, vote in plan.votes.items() if user not in opening.votes}
+        assert np.mean([kind[int(user[1:]) % 4] == vote for user, vote in new.items()]) > 0.6
 
 
 def test_the_decoder_learns_who_befriends_whom_against_its_first_guess():
@@ -104,7 +98,8 @@ def test_tallies_are_trusted_only_if_they_predict_other_voters_tastes(friends_al
     circles = classes if friends_alike else random.permutation(classes)
     counts = random.poisson(12 * (np.eye(3) * 0.7 + 0.1)[circles])
     fit = np.eye(3), (np.full(3, 1000),) * 2, (counts, 1), (counts[:600], 2), classes[:600]
-    Reader(Decoder.fit_and_try(*fit, np.eye(3)), classes).save(tmp_path / "decoder.npz")
-    decoder = Reader.load(tmp_path / "decoder.npz").decoder
+    tables = np.zeros((3, 2)), np.zeros(3)
+    save_reader(Reader(Decoder.fit_and_try(*fit, np.eye(3)), *tables), tmp_path)
+    decoder = load_reader(tmp_path, *tables).decoder
     surest = decoder.beliefs(counts, 1).max(axis=1).mean()
     assert surest > 0.9 if friends_alike else surest < 0.5

@@ -5,7 +5,7 @@ import pytest
 from sparsefed import load_config
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
-from sparsefed.model.newcomers.held_out import PARTS, Deal
+from sparsefed.party.rating.series.held_out import PARTS, Deal
 
 ROWS = [(f"u{u}", f"i{i}", 1 + (u + i) % 5) for u in range(60) for i in range(20)]
 

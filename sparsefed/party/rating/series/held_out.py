@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -10,7 +11,6 @@ import numpy as np
 from sparsefed.config.schema import Config
 from sparsefed.data.ratings import Triples
 from sparsefed.data.split import Dataset
-from sparsefed.data.vocabulary import Vocabulary
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +34,14 @@ class Deal:
         order = np.lexsort((parts != TRAIN, pairs))
         pairs, first = np.unique(pairs[order], return_index=True)
         return replace(self, pairs=pairs, parts=parts[order][first], rule=_rule(config))
+
+    def without(self, users: Sequence[str], items: Sequence[str]) -> Self:
+        """The deal without these users' pairs with any of ``items``."""
+        kept, of_items = np.ones(len(self.pairs), bool), _digests(items, b"item")
+        for user in _digests(users, b"user") if len(kept) else ():
+            at = np.searchsorted(self.pairs, theirs := user ^ of_items) % len(kept)
+            kept[at[self.pairs[at] == theirs]] = False
+        return replace(self, pairs=self.pairs[kept], parts=self.parts[kept])
 
     def equals(self, other: Self) -> bool:
         return np.array_equal(self.pairs, other.pairs) and np.array_equal(self.parts, other.parts)
@@ -81,13 +89,13 @@ def _rule(config: Config) -> str:
 
 def _dealt(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The digest and the part of each rating, one part after the other."""
-    users, items = _digests(dataset.users, b"user"), _digests(dataset.items, b"item")
+    users, items = _digests(dataset.users.ids, b"user"), _digests(dataset.items.ids, b"item")
     triples = [getattr(dataset, part) for part in PARTS]
     pairs = np.concatenate([users[part.user] ^ items[part.item] for part in triples])
     return pairs, np.repeat(np.arange(len(PARTS), dtype=np.int8), list(map(len, triples)))
 
 
-def _digests(ids: Vocabulary, side: bytes) -> np.ndarray:
-    texts = (id_.encode(errors="surrogatepass") for id_ in ids.ids)
+def _digests(ids: Sequence[str], side: bytes) -> np.ndarray:
+    texts = (id_.encode(errors="surrogatepass") for id_ in ids)
     digests = (hashlib.blake2b(text, digest_size=8, person=side).digest() for text in texts)
     return np.frombuffer(b"".join(digests), "<u8")

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from sparsefed.model.archive import checked
+from sparsefed.archive import checked
 
 _PREFIX = "friends_"
 
@@ -33,6 +33,12 @@ class FriendLists:
         rows, first = np.unique(np.r_[rows, self.rows], return_index=True)
         own, mix = np.r_[own, self.own][first], np.vstack([mix, self.mix])[first]
         return replace(self, rows=rows, own=own, mix=mix)
+
+    def among(self, users: np.ndarray) -> Self:
+        """The lists of these distinct users, whose rows become their places in ``users``."""
+        served = np.flatnonzero(np.isin(users, self.rows))
+        at = np.searchsorted(self.rows, users[served])
+        return replace(self, rows=served, own=self.own[at], mix=self.mix[at])
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {_PREFIX + part.name: getattr(self, part.name) for part in fields(self)}

@@ -1,0 +1,95 @@
+"""A series as it stands at one moment: who has asked or voted, and every tally so far."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from sparsefed.archive import checked, read_archive, write_archive
+from sparsefed.config.schema import Config
+from sparsefed.data.split import Dataset
+from sparsefed.data.vocabulary import Vocabulary
+from sparsefed.party.rating.series.held_out import Deal
+from sparsefed.party.series.request import ASK, FIRST_VOTE
+
+TALLIES_FILE = "tallies.npz"  # the series as one run's training saw it
+
+_BY_USER = {"asked": "b", "voted": "b", "welcomed": "b", "votes": "i"}
+_BY_TALLY = {"owners": "i", "roles": "i", "reach": "f"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """Anything computed from it costs no more privacy."""
+
+    id: str
+    epsilon: float
+    groups: int
+    counts: np.ndarray
+    """A row for each tally, as ``owners``, ``roles`` and ``reach`` have."""
+    owners: np.ndarray
+    roles: np.ndarray
+    reach: np.ndarray
+    """The share of the standing ballots that a tally could count."""
+    users: Vocabulary
+    """All whom the series has met. The next four have an entry for each."""
+    asked: np.ndarray
+    voted: np.ndarray
+    welcomed: np.ndarray
+    votes: np.ndarray
+    """The group of each voter of the current term."""
+    deal: Deal = field(default_factory=Deal)
+    requests: int = 0
+    epsilon_left: float | None = None
+    segments: list[str] | None = None
+    """The groups' names, where they are the rating party's own."""
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The settings that a run which continues this series cannot change."""
+        return {"privacy.epsilon": self.epsilon, "model.groups": self.groups}
+
+    def split_for(self, config: Config, dataset: Dataset) -> Dataset:
+        return self.deal.applied_to(dataset, config)
+
+    def of(self, values: np.ndarray, ids: Sequence[str], absent: int = 0) -> np.ndarray:
+        """The entries of a per-user array for these ids."""
+        return np.append(values, values.dtype.type(absent))[self.users.rows(ids)]
+
+    def shuffled(self, seed: int) -> Self:
+        """The control in which every user gets someone else's friends."""
+        random, counts = np.random.default_rng([seed, *b"shuffle"]), self.counts.copy()
+        for role in (ASK, FIRST_VOTE):
+            counts[self.roles == role] = random.permutation(counts[self.roles == role])
+        return replace(self, counts=counts)
+
+    def without(self, ids: Sequence[str], items: Sequence[str]) -> Self:
+        """The series with no trace of these users, whose ratings were among ``items``."""
+        kept = ~np.isin(np.arange(len(self.users)), self.users.rows(ids))
+        theirs = kept[self.owners]
+        changes = {name: getattr(self, name)[kept] for name in _BY_USER}
+        changes |= {name: getattr(self, name)[theirs] for name in ("counts", *_BY_TALLY)}
+        changes["owners"] = (kept.cumsum() - 1)[changes["owners"]]
+        users = Vocabulary(id_ for id_, stays in zip(self.users.ids, kept, strict=True) if stays)
+        return replace(self, users=users, deal=self.deal.without(ids, items), **changes)
+
+    def save(self, path: Path) -> None:
+        facts = {name: getattr(self, name) for name in ("id", "epsilon", "groups", "epsilon_left")}
+        facts |= {"batches": self.requests, "home": None, "pending": None}  # as format 1 has them
+        facts |= {"users": self.users.ids, "split": self.deal.rule, "segments": self.segments}
+        arrays = {name: getattr(self, name) for name in ("counts", *_BY_USER, *_BY_TALLY)}
+        write_archive(path, facts, arrays | {"pairs": self.deal.pairs, "parts": self.deal.parts})
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        with read_archive(path, "series of tallies") as (facts, arrays):
+            counts = checked(arrays, "counts", [None, facts["groups"]], "i")
+            users, pairs = Vocabulary(facts["users"]), checked(arrays, "pairs", [None], "u")
+            stored = {name: facts[name] for name in ("id", "epsilon", "groups", "epsilon_left")}
+            stored |= {"requests": facts["batches"], "segments": facts.get("segments")}
+            for kinds, length in ((_BY_USER, len(users)), (_BY_TALLY, len(counts))):
+                stored |= {name: checked(arrays, name, [length], k) for name, k in kinds.items()}
+            deal = Deal(pairs, checked(arrays, "parts", pairs.shape, "i"), facts["split"])
+            return cls(counts=counts, users=users, deal=deal, **stored)

@@ -1,0 +1,72 @@
+"""Taking over a series/ folder of format 1, which is state.npz and an unfinished batch's keys."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsefed.archive import read_archive
+from sparsefed.crypto.curve import elgamal
+from sparsefed.errors import DataError
+from sparsefed.party.rating.series import requests
+from sparsefed.party.rating.series.snapshot import Series
+from sparsefed.party.rating.series.store import SeriesStore, stored
+from sparsefed.party.series.messages import term_of
+from sparsefed.party.series.request import ASK, ASKED, FIRST_VOTE, NO_GROUP, VOTED
+
+OLD_STATE, OLD_KEYS = "state.npz", "batch-keys.json"
+
+
+def old_facts(folder: Path) -> dict[str, Any]:
+    """What says which series the folder has, and where its home is."""
+    with read_archive(folder / OLD_STATE, "series of tallies") as (facts, _):
+        homes = [facts["home"]] if facts["home"] else []
+        return {"id": facts["id"], "requests": facts["batches"], "homes": homes}
+
+
+def old_store(folder: Path) -> SeriesStore:
+    """The folder's series as a store in memory. It has no term, so its next request opens one."""
+    series = Series.load(folder / OLD_STATE)
+    store, ids = SeriesStore.new(series.epsilon, series.groups), series.users.ids
+    store.set(**old_facts(folder), epsilon_left=series.epsilon_left)
+    store.set_deal(series.deal)
+    store.add_users(ids)
+    columns = ASKED * series.asked + VOTED * series.voted, series.welcomed, series.votes
+    store.each(
+        "UPDATE users SET deeds = ?, welcomed = ?, vote = ? WHERE id = ?",
+        zip(*(column.tolist() for column in columns), stored(ids), strict=True),
+    )
+    owners = np.array(store.column("row", ids), np.int64)[series.owners]
+    store.add_tallies(zip(owners, series.roles, series.reach, series.counts, strict=True))
+    with read_archive(folder / OLD_STATE, "series of tallies") as (facts, arrays):
+        if facts["pending"] is not None and (folder / OLD_KEYS).exists():  # else no ballot has left
+            batch = facts["pending"], arrays["pending_roles"], arrays["pending_votes"]
+            _add_pending(store, *batch, _read_keys(folder / OLD_KEYS))
+    return store
+
+
+def _add_pending(
+    store: SeriesStore, ids: list[str], roles: np.ndarray, votes: np.ndarray, keys: dict[str, Any]
+) -> None:
+    """The social party knows its stored replies by the digest of their keys."""
+    voters = {id_: vote for id_, vote in zip(ids, votes.tolist(), strict=True) if vote != NO_GROUP}
+    requests.draft(store, requests.Plan(ids, voters, new_term=True), opens=True)
+    ids, roles = [ids[row] for row in keys["rows"]], roles[keys["rows"]]
+    rows = zip(store.column("row", ids), roles.tolist(), strict=True)
+    store.each("INSERT INTO pending VALUES (?, ?)", rows)
+    name = term_of(elgamal.public_keys(keys["secret"]))
+    reach = float((roles == FIRST_VOTE).sum() / max((roles != ASK).sum(), 1))
+    term = {"name": name, "keys": keys["secret"], "opened": 0.0}
+    store.set(term=term, pending={"nonce": name, "reach": reach})
+
+
+def _read_keys(path: Path) -> dict[str, Any]:
+    try:
+        keys = json.loads(path.read_bytes())
+        return {"secret": list(map(int, keys["secret"])), "rows": list(map(int, keys["rows"]))}
+    except (ValueError, TypeError, KeyError):
+        raise DataError(
+            f"{path} is corrupt. Restore it. Without it, a batch that the social party has already "
+            "answered cannot be read."
+        ) from None

@@ -1,0 +1,18 @@
+from unittest import mock
+
+import pytest
+
+from sparsefed.protocols.tally import deadline
+
+
+def test_a_small_request_waits_for_its_worst_case_and_a_large_one_is_rounded():
+    one, two = (deadline.step_seconds(rows, rows, 12, most_friends=512) for rows in (1, 2))
+    assert deadline.REQUEST_SECONDS < one < two < deadline.step_seconds(2, 2, 12, 4096)
+    assert deadline.step_seconds(10_000, 10_000, 10, 4096) == pytest.approx(0.6)
+
+
+def test_work_that_overruns_waits_for_a_whole_number_of_steps():
+    with mock.patch.object(deadline, "time") as clock:
+        clock.monotonic.return_value = 51.3
+        deadline.wait_for_step(50.0, 0.6)
+    assert clock.sleep.call_args.args == (pytest.approx(0.5),)

@@ -38,17 +38,13 @@ def connect(cluster):
     return open_pool(ComputeConfig(scheduler=cluster.scheduler_address))
 
 
-def test_clusters_give_the_local_result_even_when_workers_are_killed(monkeypatch):
+def test_clusters_give_the_local_result_even_when_workers_are_killed(monkeypatch, cluster_of):
     monkeypatch.setattr(prepared_plan, "MESSAGE_COEFFICIENTS", 4096)
     terms = make_terms("prepared", 40, 100, epochs=20)
     matrix, values = random_matrix(40, 0.3), random_values(terms)
     local = run(terms, matrix, values)
-    with (
-        local_cluster() as first,
-        local_cluster() as second,
-        connect(first) as rating,
-        connect(second) as social,
-    ):
+    second, _ = cluster_of(2)
+    with local_cluster() as first, connect(first) as rating, connect(second) as social:
         assert rating.identity != social.identity
         with connect(first) as again:
             assert again.identity == rating.identity
@@ -56,12 +52,12 @@ def test_clusters_give_the_local_result_even_when_workers_are_killed(monkeypatch
             check_exact(make_terms(variant, 5, 2), random_matrix(5, 0.6), pools=(rating, social))
 
         # Each party loses a worker just as it sends its third message, with tasks under way.
-        victims, sent = {"masks": first, "products": second}, []
+        victims, sent = {"masks": rating, "products": social}, []
 
         def kill_midway(kind, payload):
             sent.append(kind)
             if kind in victims and sent.count(kind) == 3:
-                os.kill(victims.pop(kind).workers[0].pid, signal.SIGKILL)
+                os.kill(min(victims.pop(kind)._client.run(os.getpid).values()), signal.SIGKILL)
             return payload
 
         outcome = check_exact(terms, matrix, values, pools=(rating, social), tamper=kill_midway)
@@ -211,6 +207,7 @@ def test_a_cluster_that_is_gone_is_an_error_not_a_wait(monkeypatch, lost):
         cluster.sync(cluster.workers[0].close)
         pending = pool.submit(abs, -1)
         if lost == "scheduler":
+            pool._client._timeout = 1  # for which Dask tries to reconnect
             cluster.sync(cluster.scheduler.close)
         with pytest.raises(SparsefedError, match=lost):
             pending.result()

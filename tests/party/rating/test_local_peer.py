@@ -79,7 +79,7 @@ def test_an_empty_intersection_names_its_cause(folder):
     ("number", "complaint"), [(signal.SIGKILL, "closed the connection"), (signal.SIGSTOP, "silent")]
 )
 def test_its_death_or_silence_is_one_error_and_leaves_no_process(folder, number, complaint):
-    with connect(config_with(folder, {"peer.timeout": 4}), USERS) as session:
+    with connect(config_with(folder, {"peer.timeout": 2.5}), USERS) as session:
         child = session._peer.local.process.pid
         os.kill(child, number)
         with pytest.raises(PeerError, match=f"social party's process.*{complaint}"):

@@ -20,7 +20,5 @@ split:
   new_users: 0.0           # 0.2 holds a fifth of the users out whole, to score cold starts
 model:
   feedback: explicit       # implicit, for clicks, plays or purchases
-  factors: 20
-  biases: true
 privacy:
   release: exact           # shows the graph to a curious rating party; see `sparsefed audit`

@@ -2,6 +2,7 @@
 #
 #   sparsefed check configs/rating-party.yaml
 #   sparsefed train configs/rating-party.yaml --out runs/first
+#   sparsefed api runs/first
 #
 # The other side starts with `sparsefed init --role social`. See sparsefed's docs/deployment.md.
 data:
@@ -9,11 +10,15 @@ data:
   ratings: ratings.csv     # user, item, and optionally a rating
   links: null              # this host never has them
   # users: customers.txt   # users with no ratings yet, to be served from their friends
+  user_ids: text           # email or phone evens out how they are written; tell the other side
+split:
+  test: 0                  # train on nearly all; `sparsefed compare` needs a test part, such as 0.2
+  validation: 0.05         # enough to choose the settings, and to stop in time
 model:
   feedback: implicit       # for lists; explicit predicts stars
 privacy:
   release: private         # the social party adds noise, which hides each single link
-  epsilon: 4               # charged to this company's budget there, once for a series of runs
+  epsilon: 4               # taken from this company's budget there, once for a whole series of runs
   # reuse: runs/first      # continue that run's series on grown data, at no new charge
 peer:
   address: localhost:7461  # the social party's host, as its certificate names it

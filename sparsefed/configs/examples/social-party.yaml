@@ -8,7 +8,9 @@ data:
   dir: datasets/own        # relative to the folder in which you run sparsefed
   ratings: null            # this host never has them
   links: links.csv         # user, friend, and optionally a weight
-  # members: members.txt   # all your users; without it, a cheating peer can learn who has a link
+  # members: members.txt   # all your users: set it before the first series, which then depends on it.
+  #                          Without it sign-ups are slow, and a cheating peer can learn who has a link.
+  user_ids: text           # email or phone evens out how they are written; tell the other side
 peer:
   address: localhost:7461  # where to listen; 0.0.0.0:7461 accepts other hosts
   cert: certs/social.pem   # for a trial: sparsefed certs certs --host localhost
@@ -18,4 +20,5 @@ policy:
   allow_exact: false       # exact releases would let the rating party recover the graph
   epsilon_budget: 8        # for each rating party, over all its series
   ledger: ledger.json      # what has been spent; back it up, and never delete it
+  # status_address: localhost:7463  # answers GET /health and /metrics
   # peers: [CN=rating]     # the certificate subjects to serve; by default, all that ca signed

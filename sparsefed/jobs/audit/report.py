@@ -36,7 +36,7 @@ class Audit:
 
     @property
     def unit(self) -> str:
-        return "products" if self.epochs_opened else "releases"
+        return "products" if self.release == "exact" else "releases"
 
     def as_dict(self) -> dict[str, Any]:
         last = self.curve[-1] if self.curve else Recovered()

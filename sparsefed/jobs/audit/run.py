@@ -144,12 +144,13 @@ def _sampled_friends(config: Config, dataset: Dataset, links: Links, size: int) 
 
 def _curve(config: Config, view: RecordingGraph, epochs: int, truth: Friends) -> list[Recovered]:
     """The last point also counts the sums opened after training, for users with no history."""
+    opened = epochs or len(view.products)  # without a social term, all that is opened is sums
     steps = (digit * 10**power for power in count() for digit in (1, 2, 5))
-    early = list(takewhile(lambda step: step < epochs, steps))
+    early = list(takewhile(lambda step: step < opened, steps))
     ends = np.cumsum([width for _, width in view.products])
     widths = [*(ends[step - 1] for step in early), ends[-1]]
     lists = recover_exact(view.exact_view(), widths, 2.0**-config.limits.weight_bits)
-    points = zip([*early, epochs or len(view.products)], lists, strict=True)
+    points = zip([*early, opened], lists, strict=True)
     return [_score(step, named, truth) for step, named in track(points, "Recovering", len(widths))]
 
 

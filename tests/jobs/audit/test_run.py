@@ -40,6 +40,13 @@ def test_exact_releases_give_the_lists_away_as_epochs_open(config, changes):
     assert last.named_links_right > 0.99
 
 
+def test_the_blends_sums_give_lists_away_with_no_social_term(config):
+    blended = {"model.alpha": 0, "model.blend": True, "model.feedback": "implicit"}
+    found = audit(load_config(config, blended | {"model.factors": 20}), users=60)
+    assert found.epochs_opened == 0 and "products opened" in found.summary()
+    assert found.curve[-1].links_recovered > found.curve[0].links_recovered + 0.2
+
+
 def test_fewer_openings_give_less_away(config):
     every, fewer = (audit(load_config(config, {"train.refresh": k}), users=60) for k in (1, 8))
     assert (fewer.epochs_trained, fewer.epochs_opened, fewer.curve[-1].opened) == (20, 3, 3)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from sparsefed.errors import ConfigError, PeerError
 from sparsefed.party.agreement import SHARED_KEYS, agree, settings_of
-from sparsefed.party.messages import BatchRequest, Hello
+from sparsefed.party.messages import Hello, SeriesName
 from sparsefed.party.rating.session import connect
 from tests.support.parties import PRIVATE, USERS, config_with
 
@@ -15,9 +15,9 @@ OPEN = {"policy.allow_exact": True}
 
 def agreed(rating, social=OPEN, clusters=(None, None)):
     private = rating.get("privacy.release") == "private"
-    batch = BatchRequest(series="a" * 32, number=0, groups=2) if private else None
+    series = SeriesName(id="a" * 32, groups=2) if private else None
     settings = settings_of(config_with()) | rating
-    hello = Hello(settings=settings, users=3, cluster=clusters[0], batch=batch)
+    hello = Hello(settings=settings, users=3, cluster=clusters[0], series=series)
     return agree(config_with(social), hello, clusters[1])
 
 
@@ -74,7 +74,7 @@ def test_no_product_is_made_under_a_private_release():
     with pytest.raises(ConfigError, match="exact release"):
         connect(config_with(PRIVATE), USERS)
     hello = Hello(settings=settings_of(config_with(PRIVATE)), users=3, cluster=None)
-    with pytest.raises(PeerError, match="names a batch"):
+    with pytest.raises(PeerError, match="names a series"):
         agree(config_with(), hello, None)
 
 

@@ -7,28 +7,23 @@ from hypothesis import strategies as st
 
 from sparsefed.errors import PeerError
 from sparsefed.party.agreement import settings_of
-from sparsefed.party.messages import (
-    BatchRequest,
-    Hello,
-    Job,
-    Ready,
-    Receipt,
-    Refusal,
-    Room,
-    Standing,
-    Welcome,
-)
+from sparsefed.party.messages import Hello, Job, Ready, Refusal, Room, SeriesName, Welcome
+from sparsefed.party.series.messages import Head, Lookups, Receipt, Standing, Tags, Turn
 from tests.support.parties import config_with
 
 JOB = Job(product="sums", factors=2, epochs=1, may_stop_early=False, buffer_bytes=2**30)
 SAMPLES = [
     Hello(settings=settings_of(config_with()), users=3, cluster=None),
-    Welcome(users=3, one_sided=False),
+    Welcome(users=3),
     Refusal(reason="no"),
     Ready(graph_token="0" * 64, weighted=None),
     JOB,
-    Standing(answered=False, nonce="0" * 64, epsilon_left=1.0),
-    Receipt(epsilon_left=None),
+    Turn(requests=1),
+    Standing(requests=1, latest=None, term=None, listed=True, nonce="0" * 64, epsilon_left=1.0),
+    Lookups(count=8, new_term=False, version=1),
+    Tags(version=1, removed=0, added=2),
+    Head(rows=1),
+    Receipt(refused=0, term=None, epsilon_left=None),
     Room(buffer_bytes=2**30),
 ]
 JSON = st.recursive(
@@ -68,11 +63,11 @@ def test_a_job_cannot_ask_for_any_size(change):
 
 @pytest.mark.parametrize(
     "change",
-    [{"series": "../" + "a" * 29}, {"series": "a" * 32 + "\n"}, {"groups": 257}, {"number": -1}],
+    [{"id": "../" + "a" * 29}, {"id": "a" * 32 + "\n"}, {"groups": 257}],
 )
-def test_a_batch_cannot_name_a_path_or_any_size(change):
-    batch = BatchRequest(series="a" * 32, number=0, groups=3).model_dump()
+def test_a_series_cannot_name_a_path_or_any_size(change):
+    series = SeriesName(id="a" * 32, groups=3).model_dump()
     hello = SAMPLES[0].model_dump()
-    assert Hello.decode(json.dumps(hello | {"batch": batch}).encode()).batch.groups == 3
-    with pytest.raises(PeerError, match="its batch is"):
-        Hello.decode(json.dumps(hello | {"batch": batch | change}).encode())
+    assert Hello.decode(json.dumps(hello | {"series": series}).encode()).series.groups == 3
+    with pytest.raises(PeerError, match="its series is"):
+        Hello.decode(json.dumps(hello | {"series": series | change}).encode())

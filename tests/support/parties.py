@@ -26,7 +26,7 @@ from sparsefed.party.rating.session import connect
 from sparsefed.party.social.failures import reason_for_peer
 from sparsefed.party.social.session import Guest, SocialSession
 from sparsefed.transport import tls
-from sparsefed.transport.certificates import write_trial_set
+from sparsefed.transport.certificates import LIFETIME, Authority, write_trial_set
 from sparsefed.transport.channel import channel_pair
 
 PATIENCE = 60  # for what takes under a second on an idle machine
@@ -119,6 +119,19 @@ def session_with(links, keys=None, ids=USERS, social_keys=None, ledger=None):
     with contextlib.ExitStack() as stack:
         stack.enter_context(social_party(links, social_keys, ledger))
         yield stack.enter_context(connect(config_with(REMOTE, keys or {}), ids))
+
+
+def intermediate(parent, name):
+    child = Authority(name)
+    child.certificate = parent._sign(parent._start(child._name, child._key, True, LIFETIME))
+    return child
+
+
+def write_pairs(folder, pairs):
+    for name, pair in pairs.items():
+        for suffix, content in zip(("pem", "key"), pair, strict=True):
+            (folder / f"{name}.{suffix}").write_bytes(content)
+            (folder / f"{name}.{suffix}").chmod(0o600)
 
 
 def tls_keys(folder, role):

@@ -24,7 +24,7 @@ from sparsefed.runs.folder import RUNS
 from sparsefed.tracking.delivery import Delivery
 from sparsefed.tracking.journal import Journal
 from sparsefed.tracking.mlflow_store import without_mlflow_retries
-from sparsefed.tracking.runs_table import result_tags, setting_tags
+from sparsefed.tracking.runs_table import result_tags, scores, setting_tags
 
 log = logging.getLogger(__name__)
 
@@ -131,6 +131,8 @@ def start_run(
             status = "KILLED"
             raise
         finally:
+            if columns := scores(config, run._latest):
+                run.metrics(columns)
             run._show_unless_set(result_tags(config, run._latest))
             journal.append(run.key, "end", status=status)
 

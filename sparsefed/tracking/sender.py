@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sparsefed.tracking.mlflow_store import open_client, sqlite_file
-from sparsefed.tracking.runs_table import EXPERIMENT_TAGS
+from sparsefed.tracking.runs_table import EXPERIMENT_TAGS, VIEW_TAG
 
 KEY_TAG = "sparsefed.key"  # lets a run be found again when its id never came back
 
@@ -72,8 +72,9 @@ class Sender:
         else:
             number = found.experiment_id
             with suppress(Exception):  # a user may have the right to add runs, and no other
-                for key in EXPERIMENT_TAGS.keys() - found.tags.keys():
-                    client.set_experiment_tag(number, key, EXPERIMENT_TAGS[key])
+                for key, value in EXPERIMENT_TAGS.items():
+                    if key not in found.tags or (key == VIEW_TAG and found.tags[key] != value):
+                        client.set_experiment_tag(number, key, value)
         runs = {key: _find_run(client, number, key) for key in event["runs"]}
         self.experiment_id, self.run_ids = number, {key: id_ for key, id_ in runs.items() if id_}
 

@@ -53,6 +53,7 @@ def test_the_tutorial_works_as_typed(tmp_path, monkeypatch):
                 ran = subprocess.run(line, shell=True, capture_output=True, timeout=600, **shell)
                 assert ran.returncode == 0, (line, ran.stderr)
             assert "pure noise" not in ran.stderr and "no known friends" not in ran.stderr
+            assert "warning: MLflow" not in ran.stderr
             printed[line] = ran.stdout
 
     def output(part):

@@ -53,6 +53,7 @@ def test_resumes_go_into_the_same_run(tmp_path, uri, client, monkeypatch):
     assert run.info.run_id == broken.info.run_id == result.mlflow_run_id
     assert run.info.status == "FINISHED"
     assert steps(client, run.info.run_id, "epoch_train_rmse") == list(range(1, 10))
+    assert not steps(client, run.info.run_id, "epoch_sent_bytes")  # a chart of zeros
     assert run.data.tags["resumed.train.epochs"] == "9"
     pairs = pd.DataFrame({"user": ["u3"], "item": ["i1"]})
     logged = load_pyfunc(uri, run.info.run_id, monkeypatch)
@@ -93,10 +94,24 @@ def test_the_table_of_runs_has_the_data_the_score_and_the_cost(config, client, s
         run.metrics({"total_bytes": 2.5e6})
     stored = client.get_run(run.id)
     assert [stored.data.tags[column] for column in COLUMNS] == shown
+    sortable = {name: value for name, value in stored.data.metrics.items() if name.isupper()}
+    assert sortable == ({"RMSE": 1} if "RMSE" in shown[2] else {"NDCG": 0.25})
     [data] = stored.inputs.dataset_inputs
     assert (data.dataset.name, data.dataset.digest) == ("shop", "01234567")
     view = json.loads(client.get_experiment(stored.info.experiment_id).tags[VIEW_TAG])
-    assert {f"tags.`{column}`" for column in COLUMNS} < set(view["selectedColumns"])
+    wanted = {f"tags.`{name}`" for name in COLUMNS} | {f"metrics.`{name}`" for name in sortable}
+    assert wanted < set(view["selectedColumns"])
+
+
+def test_an_older_experiment_gets_todays_view_and_new_users_a_column(config, client, tmp_path):
+    number = client.create_experiment("older", tmp_path.as_uri(), {VIEW_TAG: "{}"})
+    keys = {"tracking.experiment": "older", "model.feedback": "implicit", "split.new_users": 0.2}
+    with start_run(load_config(config, keys), "a") as run:
+        run.metrics({"validation_ndcg_at_10": 0.123456, "validation_new_ndcg_at_10": 0.5})
+    stored = client.get_run(run.id).data
+    assert (stored.metrics["NDCG"], stored.metrics["new_NDCG"]) == (0.1235, 0.5)
+    assert stored.tags["score"] == "NDCG@10 0.1235, new users 0.5000 (validation)"
+    assert "new_NDCG" in client.get_experiment(number).tags[VIEW_TAG]
 
 
 def test_a_duration_is_the_time_worked(config, client, tmp_path, monkeypatch):

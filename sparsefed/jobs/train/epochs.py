@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
@@ -70,9 +71,10 @@ def run_epochs(
         with bar("Training", trainer.config.train.epochs - trainer.epoch) as advance:
             while not trainer.done:
                 figures = _step(trainer, meter)
-                if trainer.epoch > logged:  # the prefix keeps the curves together in the UI
-                    run.metrics({f"epoch_{k}": v for k, v in figures.items()}, trainer.epoch)
-                latest = Checkpoint(trainer.state(), (*latest.history, figures))
+                history = (*latest.history, figures)
+                if trainer.epoch > logged:
+                    run.metrics(_curves(history), trainer.epoch)
+                latest = Checkpoint(trainer.state(), history)
                 if time.monotonic() >= save_at:
                     save_at, saved = _save(latest, folder, meter), latest
                 if time.monotonic() >= say_at:
@@ -83,6 +85,15 @@ def run_epochs(
         if latest is not saved:
             _save(latest, folder, meter)
     return latest
+
+
+def _curves(history: Sequence[dict[str, float]]) -> dict[str, float]:
+    """Return the latest epoch's figures for MLflow, without any cost that no epoch has had.
+
+    Those would be charts of zeros. The prefix keeps the curves together in the UI.
+    """
+    idle = [name for name in EPOCH_COSTS if not any(epoch[name] for epoch in history)]
+    return {f"epoch_{name}": value for name, value in history[-1].items() if name not in idle}
 
 
 def _figures(cost: Cost) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """The end of a training: its model, scores and costs, in the run's folder and in MLflow."""
 
 import logging
+import re
 from typing import TYPE_CHECKING, Any
 
 from sparsefed.data.split import Dataset
@@ -47,7 +48,8 @@ def publish(
     cost, privacy = {"epochs": end.epoch, **meter.save()}, _privacy(trainer)
     spent = {name: value for name, value in privacy.items() if name != "release"}
     run.metrics({**metrics, **others, "best_epoch": best_epoch, **cost, **spent})
-    run.params(sizes(dataset))
+    weights = trainer.blend_weights.items()  # their names have signs that MLflow refuses
+    run.params(sizes(dataset) | {"blend." + re.sub(r"\W+", "_", name): w for name, w in weights})
     result = Result(folder.path, sizes(dataset), metrics, cost, best_epoch, "", others, privacy)
     write_json(folder / RESULT, result.as_dict())
     return result

@@ -91,7 +91,7 @@ def _wrap(folder: Path, wrapped: Path, run_id: str, model_id: str | None) -> Non
     params = [ParamSpec("n", "long", options["n"]), ParamSpec("keep_seen", "boolean", False)]
     params += [ParamSpec(name, "string", [], (-1,)) for name in ("items", "history")]
     signature = mlflow.models.ModelSignature(
-        Schema(columns), Schema([ColSpec(AnyType())]), ParamSchema(params)
+        Schema([*columns]), Schema([ColSpec(AnyType())]), ParamSchema(params)
     )
     model = mlflow.models.Model(run_id=run_id, model_id=model_id, signature=signature)
     loader = _write_code(wrapped / CODE)

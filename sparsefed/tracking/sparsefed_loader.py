@@ -15,7 +15,7 @@ import pandas as pd
 PACKAGE_ARCHIVE = "sparsefed.zip"
 # Each may be a column of the input, for its row, or a parameter, for every row.
 OPTIONS: dict[str, Any] = {"n": 10, "items": None, "history": None, "keep_seen": False}
-_TYPES = {
+_TYPES: dict[str, tuple[Any, str]] = {
     "n": ((Real,), "a whole number"),
     "items": ((list, tuple, np.ndarray), "a list of item ids"),
     "history": ((list, tuple, np.ndarray), "a list of item ids"),

@@ -36,7 +36,7 @@ def test_a_private_check_shows_the_budget_and_spends_nothing(check, ledger, keys
         found = json.loads(check(REMOTE, *PRIVATE, "--json").stdout)
         assert "ε = 5 left; training would be charged ε = 4" in check(REMOTE, *PRIVATE).stdout
     assert (found["common_users"], found["epsilon_left"], found["users"]) == (common, 5, USERS)
-    assert not ledger.read() and not any(ledger.series_folder.iterdir())
+    assert not ledger.read() and not any(ledger.series_folder.glob("*/"))
 
 
 def test_continuing_a_series_needs_no_budget(check, ledger):

@@ -1,12 +1,15 @@
 """How often `compare` says that the graph helped: on random links, and on the demo's.
 
     python scripts/bench/verdicts.py --real
-    python scripts/bench/verdicts.py --count 10 privacy.epsilon=1 model.feedback=explicit
+    python scripts/bench/verdicts.py model.feedback=explicit
 
 Each comparison is one against a remote private release: all its seeds share one split and one
 release. Each has a split and noise of its own, and new random links. For the count the tallies are
 made in the clear, with the real noise. --real adds a comparison of each kind against `sparsefed
 serve`, over TLS and with real cryptography.
+
+No settings are searched. For lists, the verdict is about new users, who are served from their
+tallies alone.
 """
 
 import argparse
@@ -35,6 +38,7 @@ KINDS = ("random", "demo")
 KEYS = [
     *("model.feedback=implicit", "split.new_users=0.2", "tracking.uri=null"),
     *("privacy.release=private", "privacy.epsilon=4"),
+    *("compare.trials=1", "model.beta=3", "model.unobserved_weight=0.2", "train.optimizer=als"),
 ]
 SPARSEFED = [sys.executable, "-m", "sparsefed"]
 
@@ -63,6 +67,7 @@ def in_the_clear(kind: str, seed: int, keys: Sequence[str] = ()) -> Comparison:
     with (
         TemporaryDirectory() as folder,
         mock.patch("sparsefed.jobs.compare.run.Trials", OneRelease),
+        mock.patch("sparsefed.jobs.compare.run.publish", lambda comparison, run: comparison),
     ):
         write_set(kind, seed, Path(folder))
         own = [f"data.dir={folder}", f"seed={seed}", "compare.secure_seeds=0"]

@@ -3,7 +3,6 @@
 This is where it is decided what runs securely, and when privacy budget is spent.
 """
 
-import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -39,14 +38,11 @@ from sparsefed.party.clear_tallies import ClearTallies
 from sparsefed.party.graph import Cost, Graph
 from sparsefed.party.rating.series.folder import has_series
 from sparsefed.party.rating.series.snapshot import Series
-from sparsefed.party.series.request import check_epsilon
 from sparsefed.tracking.run import Run
 from sparsefed.tracking.runs_table import data_name
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-log = logging.getLogger(__name__)
 
 ALPHA, RATE, FACTORS = "model.alpha", "train.learning_rate", "model.factors"
 History = list[dict[str, float]]
@@ -242,13 +238,6 @@ class Trials:
 
     def _ask(self, config: Config, folder: Path) -> Release:
         """Get a release by the real protocol. Only a remote social party keeps a budget."""
-        if not self.local:
-            log.warning(
-                "This asks the social party for one private release, which spends ε = %g of the "
-                "privacy budget%s.",
-                self._reused.epsilon if self._reused else check_epsilon(config.privacy.epsilon),
-                ", unless the attempt that was cut short has paid it" if self._reused else "",
-            )
         dataset = self.dataset(config.seed)
         release = obtain_release(config, dataset, folder, self._frame, self._count)[1]
         if not self.local:

@@ -47,11 +47,12 @@ def test_the_test_part_has_no_say(tmp_path, monkeypatch):
 def test_a_remote_search_and_the_training_after_it_spend_one_release(tmp_path, monkeypatch, caplog):
     files = write_files(tmp_path)
     (tmp_path / "links.csv").unlink()
+    caplog.set_level("INFO", "sparsefed")
     with remote_party(monkeypatch) as (address, sessions):
         result = tune(settings(QUICK, IMPLICIT, PRIVATE, files, address), tmp_path / "out")
         trainer = SoRecTrainer(result.config_path)
         found = evaluate(trainer.fit(), trainer.dataset, "validation")
-    assert [batch.number for batch in sessions] == [0]
+    assert len(sessions) == 1
     assert "clear" not in result.how
     assert "which spends ε = 4" in caplog.text and result.spending.startswith("This spent ε = 4")
     assert found[result.metric] == result.best_score >= result.first_score

@@ -68,7 +68,7 @@ class Contenders:
             config, {key: setting(chosen, key) for key in (OPTIMIZER, FACTORS, BIASES)}
         )
         self.twin = report.BIASED_MF if config.model.biases else report.PLAIN_MF
-        configs = {report.SOCIAL: config, report.SHUFFLED: config}
+        configs = {report.SOCIAL: chosen, report.SHUFFLED: chosen}
         for name, biases in {report.PLAIN_MF: False, report.BIASED_MF: True}.items():
             same = name == self.twin or config.model.feedback == "implicit"
             start = config if same else without(config, "model.beta")  # biases want another penalty

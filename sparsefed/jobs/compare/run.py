@@ -149,6 +149,8 @@ def _notes(rows: list[ModelResults], trials: Trials) -> list[str]:
         notes.append(f"The social model has a private release at ε = {config.privacy.epsilon:g}.")
     if trials.spending:
         notes.append(trials.spending)
+    elif config.privacy.release == "private" or config.compare.epsilons:
+        notes.append("No social party's privacy budget was charged.")
     if trials.one_split and seeds > 1:
         notes.append("All seeds share one split and one release. Only starts and shuffles differ.")
     elif seeds > 1 and (config.data.test is not None or config.split.by != "random"):

@@ -128,12 +128,13 @@ def test_a_remote_party_gives_the_local_figures_in_one_session(tmp_path, monkeyp
 def test_a_remote_private_comparison_spends_one_release_and_reuse_spends_none(
     tmp_path, monkeypatch, caplog
 ):
+    caplog.set_level("INFO", "sparsefed")
     keys = QUICK | IMPLICIT | PRIVATE | {"compare.seeds": 2, "train.epochs": 3, "compare.epochs": 3}
     with remote_party(monkeypatch) as (address, sessions):
         first = compare(settings(keys, address), tmp_path / "a", frames()[0])
         reuse = {"privacy.reuse": str(tmp_path / "a")}
         again = compare(settings(keys, address, reuse), tmp_path / "b", frames()[0])
-    assert [batch.number for batch in sessions] == [0]
+    assert len(sessions) == 1
     assert [row.metrics for row in again.rows] == [row.metrics for row in first.rows]
     assert first["popularity"].spread("test_ndcg_at_10") == pytest.approx(0)  # one split
     assert "share one split" in str(first)

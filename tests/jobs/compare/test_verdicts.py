@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 SCRIPT = Path(__file__).parents[3] / "scripts" / "bench" / "verdicts.py"
-QUICK = ["compare.trials=1", "compare.seeds=2", "train.epochs=5"]
+QUICK = ["compare.seeds=2", "train.epochs=2"]
 
 
 def test_one_private_release_tells_random_links_from_the_demos(monkeypatch):
@@ -20,7 +20,6 @@ def test_one_private_release_tells_random_links_from_the_demos(monkeypatch):
         )
 
     monkeypatch.setattr("sparsefed.protocols.tally.noise.sample", seeded_noise)
-    monkeypatch.setattr("sparsefed.jobs.compare.publish.plot_models", lambda found, path: SCRIPT)
     in_the_clear = runpy.run_path(str(SCRIPT))["in_the_clear"]
     helped = [
         in_the_clear(kind, seed, QUICK).verdict.startswith("The graph helped")

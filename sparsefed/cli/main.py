@@ -11,6 +11,7 @@ from typer.core import TyperGroup
 
 from sparsefed import __version__
 from sparsefed.cli.commands import data
+from sparsefed.cli.commands.api import api
 from sparsefed.cli.commands.audit import audit
 from sparsefed.cli.commands.bench import bench
 from sparsefed.cli.commands.check import check
@@ -75,6 +76,7 @@ for command in (
     init,
     predict,
     recommend,
+    api,
     audit,
     bench,
     ui,

@@ -1,0 +1,1 @@
+"""The HTTP side of `sparsefed api`. Like the commands, its routes only call jobs."""

@@ -1,0 +1,146 @@
+"""The routes. A call that waits for the social party holds no thread, and so delays no other."""
+
+import asyncio
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from sparsefed import __version__
+from sparsefed.api import bodies
+from sparsefed.api.bodies import text_of
+from sparsefed.api.gate import Gate
+from sparsefed.api.metrics import Counting, Metrics
+from sparsefed.errors import InputError, SparsefedError
+from sparsefed.jobs.serving import answers
+from sparsefed.jobs.serving.service import Service
+
+WELCOME_SECONDS = 10.0  # the least that /welcome waits, since no customer waits for it
+MOST_FAULTS = 10
+
+
+class Routes:
+    """Each public method is the route of its name. ``wait`` is in seconds."""
+
+    def __init__(self, service: Service, metrics: Metrics, wait: float) -> None:
+        self._service, self._metrics, self._wait = service, metrics, wait
+
+    async def recommend(self, body: bodies.Recommend) -> bodies.Recommended:
+        """One user's best items, and what they come from."""
+        user, model = text_of(body.user), self._service.served.model
+        items = None if body.items is None else _texts(body.items)
+        wishes = user, body.n, items, _texts(body.history or ()), body.keep_seen
+        try:
+            if answers.is_in_memory(model, user):
+                found = answers.listing(model, *wishes)
+            else:
+                if body.welcome:
+                    await self._sign_up([user], self._wait)
+                model = self._service.served.model
+                found = await asyncio.to_thread(partial(answers.listing, model, *wishes))
+        except InputError as error:
+            fault = {"loc": ("body", "items"), "msg": str(error), "type": "unknown_items"}
+            raise RequestValidationError([fault]) from None
+        self._metrics.lists.labels(found.source).inc()
+        return bodies.Recommended(user=body.user, **vars(found))
+
+    async def predict(self, body: bodies.Predict) -> bodies.Predicted:
+        """The rating, or for implicit feedback the score, of each pair."""
+        users, items = _texts(p.user for p in body.pairs), _texts(p.item for p in body.pairs)
+        model = self._service.served.model
+        found = await asyncio.to_thread(answers.predictions, model, users, items)
+        return bodies.Predicted(predictions=found)
+
+    async def welcome(self, body: bodies.Users) -> bodies.Welcomed:
+        """Ask the social party about those of these users who are new."""
+        if self._service.sign_ups is None:
+            raise HTTPException(
+                409, "users: only a run with privacy.release=private can welcome new ones."
+            )
+        users = {user: text_of(user) for user in body.users}
+        new, left = await self._sign_up([*users.values()], max(self._wait, WELCOME_SECONDS))
+        return bodies.Welcomed(
+            added=_among(users, new - left),
+            known=_among(users, {*users.values()} - new),
+            unanswered=_among(users, left),
+        )
+
+    async def forget(self, body: bodies.Users) -> bodies.Erased:
+        """Erase users from the run, its series, that series' other runs and their MLflow models."""
+        if not (users := {user: text_of(user) for user in body.users}):
+            return bodies.Erased(forgotten=[], unreached=[])
+        try:
+            done = await asyncio.wrap_future(self._service.forget([*users.values()]))
+        except (SparsefedError, OSError) as error:
+            raise HTTPException(503, f"They may not be erased. Call again later. {error}") from None
+        return bodies.Erased(forgotten=_among(users, {*done.forgotten}), unreached=done.unreached)
+
+    async def health(self) -> bodies.Health:
+        """The run that is served. Lists need no social party, so its state is in /metrics."""
+        return bodies.Health(status="ok", run=str(self._service.served.run))
+
+    async def metrics(self) -> Response:
+        """Counts and times, for Prometheus."""
+        return Response(generate_latest(self._metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+    async def _sign_up(self, users: list[str], seconds: float) -> tuple[set[str], set[str]]:
+        """Ask about the new ones for so long at most. Return them, and those still unanswered."""
+        new = await asyncio.to_thread(answers.strangers, self._service.served.model, users)
+        if not (new and self._service.sign_ups):
+            return {*new}, {*new}
+        with suppress(TimeoutError):  # a request that has left goes on, and its answer is kept
+            await asyncio.wait_for(asyncio.wrap_future(self._service.sign_ups.submit(new)), seconds)
+        left = await asyncio.to_thread(answers.strangers, self._service.served.model, new)
+        self._metrics.sign_ups.labels("added").inc(len(new) - len(left))
+        self._metrics.sign_ups.labels("unanswered").inc(len(left))
+        return {*new}, {*left}
+
+
+def application(service: Service, token: str | None, wait: float) -> FastAPI:
+    """The ASGI application. A sign-up waits up to ``wait`` seconds for the social party."""
+    app = FastAPI(
+        title="sparsefed",
+        version=__version__,
+        docs_url=None,  # these pages are for browsers, and load others' scripts
+        redoc_url=None,
+        redirect_slashes=False,
+        exception_handlers={RequestValidationError: _refuse},
+    )
+    metrics = Metrics(service)
+    routes = Routes(service, metrics, wait)
+    posts = routes.recommend, routes.predict, routes.welcome, routes.forget
+    for route in posts:
+        app.post(f"/{route.__name__}", operation_id=route.__name__)(route)
+    app.get("/health", operation_id="health")(routes.health)
+    app.get("/metrics", operation_id="metrics", response_class=PlainTextResponse)(routes.metrics)
+    paths = {"/health", "/metrics", *(f"/{route.__name__}" for route in posts)}
+    app.add_middleware(Gate, token=token)
+    app.add_middleware(Counting, metrics=metrics, routes=paths)
+    return app
+
+
+async def _refuse(_: Request, error: Any) -> Response:
+    """FastAPI's own answer, but short and without the input, which callers would log."""
+    faults = [
+        {"loc": list(map(_printable, fault["loc"])), "msg": fault["msg"], "type": fault["type"]}
+        for fault in error.errors()[:MOST_FAULTS]
+    ]
+    return JSONResponse({"detail": faults}, 422)
+
+
+def _printable(place: str | int) -> str | int:
+    return place if isinstance(place, int) else place[:80].encode(errors="replace").decode()
+
+
+def _texts(ids: Iterable[str | int]) -> list[str]:
+    return list(map(text_of, ids))
+
+
+def _among(users: dict[str | int, str], texts: set[str]) -> list[str | int]:
+    """These users, in the order and the form in which they were asked for."""
+    return [user for user, text in users.items() if text in texts]

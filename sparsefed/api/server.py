@@ -1,0 +1,68 @@
+"""Running the application under uvicorn, until a signal stops it."""
+
+import gc
+import logging
+import os
+import signal
+import socket
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+import uvicorn
+
+from sparsefed.api.gate import TOKEN_VARIABLE, is_loopback
+from sparsefed.api.routes import application
+from sparsefed.compute import memory
+from sparsefed.errors import ConfigError
+from sparsefed.jobs.serving.service import Service
+from sparsefed.transport.address import Address
+from sparsefed.transport.listener import listen
+
+log = logging.getLogger(__name__)
+
+DRAIN_SECONDS = 30  # for the calls in hand, at a stop
+KEEP_ALIVE_SECONDS = 75  # longer than most clients and proxies keep an idle connection
+
+
+def token_for(host: str) -> str | None:
+    """The token in the environment. Without one, ``host`` must be reachable from here alone."""
+    token = os.environ.get(TOKEN_VARIABLE)
+    if token is None and not is_loopback(host):
+        raise ConfigError(
+            f"--host {host} would let anyone read and erase users. Set {TOKEN_VARIABLE} to a long "
+            "random text, or listen on 127.0.0.1."
+        )
+    if token is not None and not (token.strip() and token.isascii() and token.isprintable()):
+        raise ConfigError(f"{TOKEN_VARIABLE} is empty, or is not plain ASCII. Mend or unset it.")
+    return token and token.strip()
+
+
+def serve(run: Path, overrides: Sequence[str], address: Address, wait: float) -> None:
+    """Serve until SIGTERM or Ctrl-C. SIGHUP reads the run and the certificates again."""
+    token = token_for(address.host)
+    memory.use_one_heap()
+    with ExitStack() as stack:
+        stack.callback(signal.signal, signal.SIGHUP, signal.signal(signal.SIGHUP, signal.SIG_IGN))
+        listener = stack.enter_context(listen(address, "--host and --port"))
+        # asyncio sets this only on sockets that it made. Without it a kept connection waits 40 ms.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        service = stack.enter_context(closing(Service(run, overrides)))
+        signal.signal(signal.SIGHUP, lambda *_: service.reload())
+        settings = uvicorn.Config(
+            application(service, token, wait),
+            lifespan="off",
+            ws="none",
+            log_config=None,
+            access_log=False,  # a caller may put an id in a URL
+            server_header=False,
+            timeout_keep_alive=KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=DRAIN_SECONDS,
+        )
+        settings.load()
+        gc.freeze()  # so that looking for garbage after each reload delays no call
+        where = Address(*listener.getsockname()[:2])
+        with suppress(KeyboardInterrupt):  # uvicorn raises the signal again, once it has stopped
+            log.info("Listening on http://%s, with the run %s.", where, service.served.run)
+            uvicorn.Server(settings).run([listener])
+    log.info("Stopped.")

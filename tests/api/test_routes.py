@@ -1,0 +1,109 @@
+import logging
+import shutil
+from unittest import mock
+
+import pytest
+
+from sparsefed import load_model
+from sparsefed.api import bodies
+from sparsefed.jobs.serving import answers
+from tests.support.api import api
+
+
+@pytest.fixture(scope="module")
+def client(plain_run):
+    with api(plain_run) as client:
+        yield client
+
+
+@pytest.mark.parametrize(
+    "wishes", [{}, {"n": 3}, {"keep_seen": True}, {"items": ["i1", "i2", "i3", "i4", "new"]}]
+)
+@pytest.mark.parametrize(("user", "source"), [("u3", "history"), ("nobody", "popular")])
+def test_a_list_is_the_models_own(client, plain_run, user, source, wishes):
+    ((_, items, scores),) = load_model(plain_run).lists([user], **wishes)
+    found = client.call("/recommend", user=user, welcome=True, **wishes)
+    assert found == {"user": user, "items": items, "scores": scores, "source": source}
+
+
+def test_a_history_counts_for_one_call_and_its_unknown_items_do_not(client, plain_run):
+    ((_, items, _),) = load_model(plain_run).with_history("x", ["i1", "i3"]).lists("x")
+    found = client.call("/recommend", user="x", history=["i1", "new", "i3"])
+    assert (found["items"], found["source"]) == (items, "history")
+    assert client.source("x") == client.source("x", history=["new"]) == "popular"
+
+
+def test_ids_are_read_as_files_are_and_echoed_as_they_came(client):
+    padded, number = (client.call("/recommend", user=user) for user in (" u3 ", 7))
+    assert (padded["user"], padded["source"], number["user"]) == (" u3 ", "history", 7)
+
+
+def test_predictions_are_the_models_own(client, plain_run):
+    users, items = ["u1", "nobody", "u2", "u1"], ["i1", "i2", "new", "i3"]
+    pairs = [{"user": user, "item": item} for user, item in zip(users, items, strict=True)]
+    expected = load_model(plain_run).predict(users, items).tolist()
+    assert client.call("/predict", pairs=pairs)["predictions"] == expected
+    assert client.call("/predict", pairs=[["u1", "i1"]])["predictions"] == expected[:1]
+    assert client.call("/predict", pairs=[])["predictions"] == []
+
+
+@pytest.mark.parametrize(
+    ("route", "body", "field"),
+    [
+        ("/recommend", {}, "user"),
+        *(("/recommend", {"user": id_}, "user") for id_ in (None, " ", 1.5, True, "x" * 513)),
+        *(("/recommend", {"user": "u", "n": n}, "n") for n in (0, 1001, "5", True)),
+        ("/recommend", {"user": "u", "items": []}, "items"),
+        ("/recommend", {"user": "u", "items": ["new"]}, "items"),
+        ("/recommend", {"user": "u", "items": ["i1"] * (bodies.MOST_ITEMS + 1)}, "items"),
+        ("/recommend", {"user": "u", "history": ["i1"] * 1001}, "history"),
+        ("/recommend", {"user": "u", "welcome": "yes"}, "welcome"),
+        ("/recommend", {"user": "u", "count": 3}, "count"),
+        ("/predict", {"pairs": [{"user": "u"}]}, "item"),
+        ("/predict", {"pairs": [["u", "i"]] * (bodies.MOST_ITEMS + 1)}, "pairs"),
+        ("/welcome", {"users": "u1"}, "users"),
+        ("/forget", {"users": ["u1"] * 1001}, "users"),
+    ],
+)
+def test_bad_input_is_refused_by_its_field(client, route, body, field):
+    answer = client.post(route, json=body)
+    assert answer.status_code == 422 and len(answer.text) < 300
+    assert answer.json()["detail"][0]["loc"][-1] == field
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        *(b"", b"{", b"\xff\xfe{", b"[" * 100_000, b'{"user": NaN}', b'{"user": "\\ud800"}'),
+        *(b'{"user": "u", "\\ud800": 1}', b'{"user": %s}' % (b"9" * 5000)),
+    ],
+    ids=range(8),
+)
+def test_a_broken_body_is_the_callers_fault(client, body):
+    answer = client.post("/recommend", content=body, headers={"content-type": "application/json"})
+    assert answer.status_code in (400, 422)
+
+
+def test_a_run_without_a_series_forgets_and_does_not_welcome(plain_run, tmp_path):
+    with api(shutil.copytree(plain_run, tmp_path / "run")) as client:
+        assert client.post("/welcome", json={"users": ["x"]}).status_code == 409
+        assert client.call("/forget", users=["u3", "x"]) == {"forgotten": ["u3"], "unreached": []}
+        assert (client.source("u3"), client.source("u4")) == ("popular", "history")
+
+
+def test_no_id_reaches_the_log_or_the_metrics_even_through_a_bug(client, caplog):
+    caplog.set_level(logging.DEBUG, "sparsefed")
+    client.call("/recommend", user="secret", items=["i1", "secret"], history=["i2", "secret"])
+    client.call("/predict", pairs=[["secret", "secret"]])
+    assert client.get("/secret").status_code == 404
+    with mock.patch.object(answers, "listing", side_effect=KeyError("secret")):
+        assert client.post("/recommend", json={"user": "secret"}).status_code == 500
+    metrics = client.get("/metrics").text
+    assert "KeyError" in caplog.text and "secret" not in caplog.text + metrics
+    assert 'sparsefed_calls_total{code="500",route="/recommend"} 1.0' in metrics
+
+
+def test_the_schema_has_the_routes_and_their_limits(client):
+    schema = client.get("/openapi.json").json()
+    assert len(schema["paths"]) == 6
+    assert schema["components"]["schemas"]["Recommend"]["properties"]["n"]["maximum"] == 1000

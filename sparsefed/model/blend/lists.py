@@ -30,6 +30,7 @@ from sparsefed.party.graph import Graph
 FRIENDS, SHORT_FRIENDS = "friends' items", "friends' items, for short histories"  # weights' names
 SHORT_HISTORY = 4.0  # the items at which the middle term has faded to half
 FELLOWS = (1.5, 0.5, 0.15)  # their weight is the first of these that does no clear harm
+FEWEST_TO_OBJECT = 50  # validation users with a short history
 AVERAGE_BESIDE_FRIENDS = 0.4  # the average user's weight, for someone who has only friends
 BLEND_BESIDE_GUESS = 0.3
 # One list for everyone is lucky or unlucky for many at once, so beating it takes a wider margin.
@@ -109,7 +110,9 @@ class _Judge:
 def _harmless_weight(
     judge: _Judge, users: np.ndarray, fellows: np.ndarray, rows: np.ndarray
 ) -> float:
-    """The first of ``FELLOWS`` that is not worse than none. Often there are too few to tell."""
+    """The first of ``FELLOWS`` that is not worse than none. A handful of users cannot tell."""
+    if len(rows) < FEWEST_TO_OBJECT:
+        return FELLOWS[0]
     without = judge.ndcg(users, rows)
     for weight in FELLOWS:
         if not is_clear(without - judge.ndcg(users + weight * fellows, rows), OWN_ERRORS):

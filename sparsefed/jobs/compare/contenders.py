@@ -3,15 +3,17 @@
 import logging
 import math
 from dataclasses import replace
+from operator import itemgetter
 
 from sparsefed.compute.memory import limit_bytes
 from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
+from sparsefed.errors import TrainingError
 from sparsefed.jobs.compare import report
 from sparsefed.jobs.compare.report import ModelResults
 from sparsefed.jobs.compare.search import EPOCHS, OPTIMIZER, best_fit, most_epochs
-from sparsefed.jobs.trials import ALPHA, FACTORS, Fit, Trials, setting, without
+from sparsefed.jobs.trials import FACTORS, Fit, Trials, setting, without
 from sparsefed.model.baselines import baseline_errors
 from sparsefed.model.ease import ease_bytes, tuned_ease
 from sparsefed.model.metrics import (
@@ -76,7 +78,7 @@ class Contenders:
         for epsilon in sorted(set(config.compare.epsilons)):
             keys = {"privacy.release": "private", "privacy.epsilon": epsilon}
             configs[f"private, ε = {epsilon:g}"] = load_config(
-                config, keys | {"protocol.name": "prepared"}
+                chosen, keys | {"protocol.name": "prepared"}
             )
         return configs
 
@@ -95,36 +97,42 @@ class Contenders:
             )
         elif not trials.one_split:
             log.warning(
-                "The links are remote, so this makes %d secure trainings with exact releases.",
-                2 * len(trials.seeds),
+                "The links are remote, so this makes up to %d trainings with exact releases.",
+                2 * min(config.compare.trials, 2) * len(trials.seeds),
             )
 
     def _best(self, config: Config, shuffled: bool, secure: bool) -> Fit:
-        """The model with the settings that validate best.
-
-        Where the links come in only after training, the model takes the settings of its twin.
-        """
-        trials, budget = self._trials, config.compare.trials
+        """The model with the settings that validate best."""
+        trials = self._trials
+        if config.model.kind == "mf":
+            return self._best_without_links(config)
         if secure and config.privacy.release == "private":
             trials.release(config, secure=True)  # the search and the shuffled graph then reuse it
         if trials.trains_on_links(config):
-            best = best_fit(trials, config, shuffled, budget)
-            if not (secure and trials.local and config.privacy.release == "exact"):
-                return best
-            chosen = best.config
+            best = best_fit(trials, config, shuffled, config.compare.trials)
         else:
-            model = trials.resolved(config).model
-            if model.biases not in self._searched:
-                alone = load_config(config, {"model.kind": "mf"})
-                self._searched[model.biases] = best_fit(trials, alone, False, budget)
-            best = self._searched[model.biases]
-            if model.kind == "mf":
-                return best
-            own = {"privacy": config.privacy, "protocol": config.protocol}
-            keys = {"model.kind": "sorec", ALPHA: model.alpha}
-            chosen = load_config(best.config.model_copy(update=own), keys)
-        again = trials.fit(chosen, shuffled, secure)
-        return replace(again, edges=best.edges, improving=best.improving)
+            best = self._best_after_twin(config, shuffled)
+        if secure and trials.local and config.privacy.release == "exact":
+            again = trials.fit(best.config, secure=True)
+            return replace(again, edges=best.edges, improving=best.improving)
+        return best
+
+    def _best_without_links(self, config: Config) -> Fit:
+        if (biases := config.model.biases) not in self._searched:
+            alone = load_config(config, {"model.kind": "mf"})
+            self._searched[biases] = best_fit(self._trials, alone, False, config.compare.trials)
+        return self._searched[biases]
+
+    def _best_after_twin(self, config: Config, shuffled: bool) -> Fit:
+        """Where the links come in only after training, try the twin's best settings and its own."""
+        twin, keys = self._best_without_links(config), self._trials.searched_keys(config)
+        found = {key: setting(twin.config, key) for key in (*keys, OPTIMIZER, EPOCHS)}
+        tries = [load_config(config, found)]
+        tries += [config] if any(setting(config, key) != found[key] for key in keys) else []
+        _, best = min((self._trials.attempt(one, shuffled) for one in tries), key=itemgetter(0))
+        if isinstance(best, TrainingError):
+            raise best
+        return replace(best, edges=twin.edges, improving=twin.improving)
 
     def _record(self, name: str, fit: Fit, run: Run) -> None:
         trials, config, model = self._trials, fit.config, fit.model

@@ -138,7 +138,7 @@ def _notes(rows: list[ModelResults], trials: Trials) -> list[str]:
     )
     if config.compare.trials > 1:
         where = ", in the clear" if trials.reads_links and config.privacy.release == "exact" else ""
-        notes.append(f"Each model had the same search on the validation part{where}.")
+        notes.append(f"Each model's settings were chosen on the validation part{where}.")
     if config.model.feedback == "explicit":
         notes.append(
             "Lists are sorted by predicted rating. model.feedback=implicit trains for NDCG."

@@ -86,18 +86,17 @@ def test_under_als_the_controls_have_the_same_width_and_the_links_need_no_search
     tmp_path, monkeypatch, caplog
 ):
     keys = {"model.feedback": "implicit", "split.new_users": 0.3, "tracking.uri": None}
-    keys |= {"compare.seeds": 1, "compare.trials": 3}
+    keys |= {"compare.seeds": 1, "compare.trials": 4}
     with remote_party(monkeypatch) as (address, sessions):
         found = compare(load_config({}, keys | address), tmp_path, frames()[0])
         searched = len(sessions[0].sums)
         compare(
             load_config({}, keys | address | {"compare.trials": 1}), tmp_path / "b", frames()[0]
         )
-    social, shuffled, plain, biased = (row.settings[0] for row in found.rows[:4])
-    assert social == shuffled == plain and social["train.optimizer"] == "als"
-    assert biased["model.factors"] == social["model.factors"]
-    assert "this makes 2 secure trainings" in caplog.text
-    assert searched == len(sessions[1].sums) > 0 == len(sessions[0].products)
+    forms = {(s["train.optimizer"], s["model.factors"]) for r in found.rows[:4] for s in r.settings}
+    assert len(forms) == 1 and forms.pop()[0] == "als"
+    assert "up to 4 trainings" in caplog.text
+    assert 2 * len(sessions[1].sums) >= searched > 0 == len(sessions[0].products)
     assert found.answer == "The graph helped"
 
 

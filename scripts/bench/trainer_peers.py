@@ -6,7 +6,7 @@
 
 All run on one thread and on the same splits, and are scored by the same code. sparsefed uses the
 graph in the clear, and its time includes choosing its settings. The peer's settings are searched on
-the first seed's validation part until no step gains, and that time is shown apart. ALS may have up
+the first seed's validation part, one at a time, and that time is shown apart. ALS may have up
 to 256 factors, which is the most that sparsefed chooses.
 """
 
@@ -35,6 +35,7 @@ from sparsefed.party.clear_graph import ClearGraph
 
 Settings = dict[str, float]
 Scorer = Callable[..., np.ndarray]  # users to their scores for all items, or pairs to ratings
+MOST_TRIALS = {"explicit": 20, "implicit": 12}
 LEAST_GAIN = {"explicit": 1e-4, "implicit": 1e-3}  # of the score's logarithm
 
 
@@ -109,7 +110,7 @@ def tuned_settings(config: Config, dataset: Dataset) -> Settings:
         return np.log(found) * (1 if feedback == "explicit" else -1)
 
     reach = [range(-3, 1 if key == "factors" else 4) for key in start]
-    best = at(walk(loss, reach, LEAST_GAIN[feedback]))
+    best = at(walk(loss, reach, LEAST_GAIN[feedback], lambda: len(spent) < MOST_TRIALS[feedback]))
     print(f"{name}: {json.dumps(best)}, the best of {len(spent)}, found in {sum(spent):.0f} CPU-s")
     return best
 
@@ -126,7 +127,9 @@ def main() -> None:
     parser.add_argument("config")
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--settings", type=json.loads, help="the peer's, from an earlier search")
+    parser.add_argument(
+        "--settings", type=json.loads, action="append", help="the peer's, in place of a search"
+    )
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     threadpool_limits(1)
@@ -134,18 +137,19 @@ def main() -> None:
     ratings, feedback = load_ratings(config), config.model.feedback
     peer, fit_peer, _ = PEERS[feedback]
     first = split_ratings(ratings, config.split, config.seed)
-    settings = arguments.settings or tuned_settings(config, first)
+    given = arguments.settings or [tuned_settings(config, first)]
+    entrants: dict[str, Any] = {"sparsefed": "sorec", "sparsefed, no graph": "mf"}
+    entrants |= {f"{peer} {number}": one for number, one in enumerate(given, start=1)}
     graph, results = ClearGraph(config, ratings.users.ids, load_links(config)), defaultdict(list)
     for seed in range(config.seed, config.seed + arguments.seeds):
-        for name, kind in {"sparsefed": "sorec", "sparsefed, no graph": "mf", peer: None}.items():
+        for name, entrant in entrants.items():
             # A fresh split each time, so that no training finds its settings already chosen.
             dataset, began = split_ratings(ratings, config.split, seed), time.process_time()
-            own: dict[str, Any] = {"seed": seed, "model.kind": kind}
-            scorer = (
-                fit_own(load_config(config, own), dataset, graph)
-                if kind
-                else fit_peer(dataset, seed, settings)
-            )
+            if isinstance(entrant, str):
+                own = load_config(config, {"seed": seed, "model.kind": entrant})
+                scorer = fit_own(own, dataset, graph)
+            else:
+                scorer = fit_peer(dataset, seed, entrant)
             seconds = time.process_time() - began
             results[name].append((score(scorer, feedback, dataset, "test"), seconds))
     print(

@@ -15,12 +15,15 @@ from pathlib import Path
 
 from sparsefed.jobs.bench.measure import unit_seconds
 
-EVERY_EPOCH = ("train.refresh=1", "train.patience=null")
+# The paper's work flow: a product of 20 columns in every epoch, and no other.
+SOCIAL_TERM = ("model.blend=false", "train.optimizer=adam")
+EVERY_EPOCH = (*SOCIAL_TERM, "train.refresh=1", "train.patience=null")
 ROWS = {
     "train": ("train",),
+    "lists": ("train", "model.feedback=implicit"),
     "mf": ("train", "model.kind=mf"),
     "plain": ("train", "protocol.name=plain"),
-    "refresh-1": ("train", "train.refresh=1"),
+    "sen": ("train", "protocol.name=sen"),
     "prepared-100": ("train", *EVERY_EPOCH, "train.epochs=100"),
     "ins-30": ("train", *EVERY_EPOCH, "train.epochs=30", "protocol.name=ins"),
     "million": ("bench", "--protocols=prepared:1", "--grow=100", "--max-seconds=99999"),

@@ -3,9 +3,8 @@
 python -m venv spu-env && spu-env/bin/pip install spu
 python scripts/bench/spu_comparison.py spu-env/bin/python
 
-It times the secure products of a training with the `epinions` config: with one in every epoch,
-and with one every train.refresh epochs. SPU prepares nothing across products, so its time for a
-training is that of one product, multiplied.
+It times one product, and the hundred of a training in the paper's work flow. SPU prepares nothing
+across products, so its time for a hundred is that of one product, multiplied.
 """
 
 import argparse
@@ -35,30 +34,27 @@ def spu_seconds(python: str, path: Path, inputs: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("python", help="the Python of an environment that has spu")
-    parser.add_argument("--users", type=int, default=1536)
+    parser.add_argument("--users", type=int, default=768)
     options = parser.parse_args()
 
     config = load_config("epinions")
     matrix = run.laplacian(config, graphs.load_graph(config, "epinions", options.users, 1))
     ours = {}
-    for refresh in (1, config.train.refresh):
-        products = len(range(0, config.train.epochs, refresh))
+    for products in (1, 100):
         terms = run.make_terms(config, run.Entry.parse("prepared", config, products), options.users)
-        ours[refresh, products] = measure.measure(terms, matrix, config.compute).total.seconds
+        ours[products] = measure.measure(terms, matrix, config.compute).total.seconds
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "inputs.npz")
         np.savez(path, matrix=matrix.toarray(), x=next(party_process.inputs(terms)))
         theirs = {kind: spu_seconds(options.python, path, kind) for kind in ("shared", "owned")}
 
-    print(f"{options.users:,} users, {config.train.epochs} epochs, set-up included.")
-    for kind, seconds in theirs.items():
-        print(f"SPU, {kind} inputs: {seconds:.2f} s a product")
-    print("\n| train.refresh | Products | prepared | SPU, shared inputs | SPU, owned inputs |")
-    print("|---" * 5 + "|")
-    for (refresh, products), seconds in ours.items():
-        totals = [products * each for each in theirs.values()]
-        cells = " | ".join(f"≈ {total:,.0f} s ({total / seconds:,.0f}×)" for total in totals)
-        print(f"| {refresh} | {products} | {seconds:.2f} s | {cells} |")
+    print(f"{options.users:,} users, {terms.factors} factors, set-up included.")
+    print("\n| Products | prepared | SPU, shared inputs | SPU, owned inputs |")
+    print("|---" * 4 + "|")
+    for products, seconds in ours.items():
+        mark, totals = "≈ " * (products > 1), [products * each for each in theirs.values()]
+        cells = " | ".join(f"{mark}{total:,.1f} s ({total / seconds:,.0f}×)" for total in totals)
+        print(f"| {products} | {seconds:.1f} s | {cells} |")
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ _PREPARED_MODULES = (
 )
 
 
-def warm(name: str, users: int, pool: Pool, social: bool = True) -> None:
+def warm(name: str, users: int, pool: Pool) -> None:
     """Start the social party's workers ahead of `prepared`. Their imports slow a short run."""
     if name == "prepared" and users >= WARM_USERS:
         pool.warm(_PREPARED_MODULES)

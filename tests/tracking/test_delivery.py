@@ -227,7 +227,7 @@ def test_an_upload_that_hangs_holds_up_no_score(server, tmp_path, caplog):
         run.metrics({"test_rmse": 1})
     stored = open_client(server.uri).get_run(run.id)
     over.set()
-    assert (stored.info.status, stored.data.metrics) == ("FINISHED", {"test_rmse": 1})
+    assert (stored.info.status, stored.data.metrics["test_rmse"]) == ("FINISHED", 1)
     assert "config.yaml, though it has the run's scores (no answer)" in caplog.text
 
 

@@ -4,6 +4,7 @@ The first and the server run in a shell. Later ones run in this process where th
 importing torch and MLflow for each.
 """
 
+import json
 import os
 import re
 import shlex
@@ -31,14 +32,16 @@ def test_the_tutorial_works_as_typed(tmp_path, monkeypatch):
     shell = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "text": True}
     blocks = re.findall(r"```sh\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
     printed = {}
+    address, api_port = f"localhost:{free_port()}", free_port()  # the usual ones may be in use
     with ExitStack() as running:
-        for line in "".join(blocks).splitlines():
+        for line in "".join(blocks).replace("\\\n", "").splitlines():
             if line == "sparsefed ui":  # it would open a browser; test_ui.py covers it
                 continue
-            if line.startswith("sparsefed serve"):
-                address = f"localhost:{free_port()}"  # the usual port may be in use here
+            line = line.replace("localhost:7462", f"localhost:{api_port}")
+            if line.startswith(("sparsefed serve", "sparsefed api")):
                 for config in tmp_path.glob("*-party.yaml"):
                     config.write_text(config.read_text().replace("localhost:7461", address))
+                line += f" --port {api_port}" * ("api" in line)
                 server = subprocess.Popen(
                     f"exec {line}", shell=True, stderr=subprocess.PIPE, **shell
                 )
@@ -52,8 +55,8 @@ def test_the_tutorial_works_as_typed(tmp_path, monkeypatch):
             else:
                 ran = subprocess.run(line, shell=True, capture_output=True, timeout=600, **shell)
                 assert ran.returncode == 0, (line, ran.stderr)
-            assert "pure noise" not in ran.stderr and "no known friends" not in ran.stderr
-            assert "warning: MLflow" not in ran.stderr
+            warnings = re.findall(r"^warning: (.*)", ran.stderr, re.MULTILINE | re.IGNORECASE)
+            assert all("privacy.release is exact" in text for text in warnings), (line, warnings)
             printed[line] = ran.stdout
 
     def output(part):
@@ -64,7 +67,9 @@ def test_the_tutorial_works_as_typed(tmp_path, monkeypatch):
         for name in ("social", "alone")
     )
     assert social < alone
-    assert "(4 spent, 4 left" in output("--out runs/monday")
-    assert "(4 spent by an earlier run and no new charge, 4 left" in output("--out runs/tuesday")
-    assert len(re.findall(r"^u59[01],", output("recommend"), re.MULTILINE)) == 6
+    assert "(4 spent, 4 left" in output("--out runs/first")
+    assert "(4 spent by an earlier run and no new charge, 4 left" in output("--out runs/second")
+    assert len(re.findall(r"^u59[12],", output("recommend"), re.MULTILINE)) == 6
+    assert json.loads(output("curl"))["source"] == "friends"
+    assert "Erased 1 users" in output("forget")
     assert re.search(r"CN=\S+ +4 +4\n", output("ledger"))

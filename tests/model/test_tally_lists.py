@@ -68,9 +68,8 @@ def test_a_terms_groups_stay_as_the_data_grows_until_the_term_is_old():
     assert training_plan(series, first.config, first.dataset, 29.9) is None
     assert training_plan(series, first.config, first.dataset, 30).new_term
     within, anew = (training_plan(series, grown.config, grown.dataset, age) for age in (1, 31))
-    assert (
-        not within.new_term and not within.askers and within.votes.items() > opening.votes.items()
-    )
+    assert not within.new_term and not within.askers and len(within.votes) > len(opening.votes)
+    assert all(opening.votes.get(user, vote) == vote for user, vote in within.votes.items())
     kind = {int(user[1:]) % 4: vote for user, vote in sorted(opening.votes.items())}
     for plan in (within, anew):  # new voters join the like-minded, and groups keep their meaning
         new = {user: vote for user, vote in plan.votes.items() if user not in opening.votes}

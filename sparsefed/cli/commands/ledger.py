@@ -49,13 +49,6 @@ def ledger(
     budget = "no limit" if book.epsilon_budget is None else f"ε = {book.epsilon_budget:g}"
     state = "" if book.path.exists() else " does not exist, so nothing is spent"
     print(f"{book.path}{state}. Each rating party's budget: {budget}.")
-    rows = [("rating party", "ε spent", "ε left")] if peers else []
-    for subject, amounts in peers.items():
-        spent, left = ("no limit" if value is None else f"{value:g}" for value in amounts.values())
-        rows.append((printable(subject), spent, left))
-    width = max((len(row[0]) for row in rows), default=0)
-    for name, spent, left in rows:
-        print(f"{name:<{width}}  {spent:>8}  {left:>8}")
     for entry in series:
         peer = printable(entry.peer)
         print(f"Series {entry.id} of {peer}, at ε = {entry.epsilon:g}, is {entry.state}.")
@@ -63,3 +56,10 @@ def ledger(
         print(f"{len(settled)} suspended series {'resumed' if moved else 'ended'}.")
     if any(entry.state == "suspended" for entry in series):
         print(SUSPENDED)
+    rows = [("rating party", "ε spent", "ε left")] if peers else []
+    for subject, amounts in peers.items():
+        spent, left = ("no limit" if value is None else f"{value:g}" for value in amounts.values())
+        rows.append((printable(subject), spent, left))
+    width = max((len(row[0]) for row in rows), default=0)
+    for name, spent, left in rows:
+        print(f"{name:<{width}}  {spent:>8}  {left:>8}")

@@ -51,6 +51,5 @@ def _child_config(config: Config) -> dict[str, object]:
     )
     tree["compute"]["scheduler"] = None  # that cluster is the rating party's
     tree["model"] = {"symmetrize": config.model.symmetrize}
-    tree["policy"] = config.policy.model_dump(include={"max_members"}, exclude_unset=True)
-    tree["policy"]["allow_exact"] = True
+    tree["policy"] = {"allow_exact": True}
     return tree

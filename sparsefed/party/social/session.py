@@ -68,6 +68,7 @@ class SocialSession:
         return memory.buffer_bytes(self._config.compute, "social", users, factors)
 
     def _match(self, their_count: int) -> None:
+        self._room(max(their_count, len(self._members)), 1)  # the matching holds ours too
         rows = self._guest.match(self._channel, self._pool, self._members, their_count)
         ids = [self._links.users.ids[row] for row in rows]
         self._among = self._links.among(ids)

@@ -3,15 +3,19 @@
 import hashlib
 import json
 import shutil
+from pathlib import Path
 from unittest import mock
 
 import pytest
 
-from sparsefed.errors import PeerError
+from sparsefed import PeerError, load_config
 from sparsefed.party.rating.series import folder
+from sparsefed.party.social.preflight import Admission
 from sparsefed.party.social.series.record import SeriesRecord
+from sparsefed.party.social.status import Status
 from sparsefed.protocols.tally import protocol
-from tests.support.parties import MEMBERS, NOISELESS, RING, links_of, social_party
+from sparsefed.transport.certificates import write_trial_set
+from tests.support.parties import MEMBERS, NOISELESS, RING, links_of, social_party, tls_keys
 from tests.support.runs import command
 from tests.support.series import Shop, ledger_in
 
@@ -142,3 +146,16 @@ def test_an_erased_reply_is_reported_gone_and_never_made_again(shop):
 
 def test_forget_refuses_a_config_without_records(ledger):
     assert "no records in" in forget("user1").stderr
+
+
+def test_the_server_says_at_its_start_and_in_its_metrics_that_a_series_is_suspended(shop, ledger):
+    def reported():
+        admission = Admission(load_config("social.yaml", tls_keys(Path("certs"), "social")))
+        metrics = {metric.name: metric for metric in Status(admission).collect()}
+        said = shop.fact("id") in " ".join(admission.warnings())
+        return said, metrics["sparsefed_suspended_series"].samples[0].value
+
+    write_trial_set(Path("certs"), ())
+    assert reported() == (False, 0)
+    move(ledger.series_folder)
+    assert reported() == (True, 1)

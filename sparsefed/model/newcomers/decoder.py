@@ -113,7 +113,13 @@ class Decoder:
         return self.trust * found + (1 - self.trust) * self.prior.sum(axis=1, dtype=np.float32)
 
     def _belief(self, tallies: sparse.csr_array, table: np.ndarray) -> np.ndarray:
-        each = table[:, self.shares].transpose(2, 0, 1, 3).reshape(tallies.shape[1], -1)
+        columns = np.arange(tallies.shape[1])
+        if tallies.nnz < len(columns):  # a sign-up needs only a few rows of the table
+            columns, entries = tallies.indices, np.arange(tallies.nnz)
+            shape = tallies.shape[0], tallies.nnz
+            tallies = sparse.csr_array((tallies.data, entries, tallies.indptr), shape)
+        group, count = np.divmod(columns, MAX_COUNT + 1)
+        each = table[count[:, None], self.shares.T[group]].reshape(-1, self.prior.size)
         logs = tallies @ each + np.log(self.prior, dtype=np.float32).ravel()
         return special.softmax(logs, axis=1).reshape(len(logs), *self.prior.shape)
 

@@ -11,6 +11,14 @@ def test_a_small_request_waits_for_its_worst_case_and_a_large_one_is_rounded():
     assert deadline.step_seconds(10_000, 10_000, 10, 4096) == pytest.approx(0.6)
 
 
+def test_a_slower_host_allows_itself_more_time():
+    def allowed(seconds):
+        with mock.patch.object(deadline, "point_seconds", return_value=seconds):
+            return deadline.step_seconds(1, 1, 12, 512) - deadline.REQUEST_SECONDS
+
+    assert allowed(3e-6) == pytest.approx(3 * allowed(1e-6))
+
+
 def test_work_that_overruns_waits_for_a_whole_number_of_steps():
     with mock.patch.object(deadline, "time") as clock:
         clock.monotonic.return_value = 51.3

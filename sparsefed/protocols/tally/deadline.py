@@ -1,12 +1,20 @@
 """When a request's replies leave. Adding up takes longer with more links, which must not show."""
 
 import time
+import timeit
+from functools import cache
 
-# Allowances for the work, each a few times what it takes on one core of today.
+import numpy as np
+
+from sparsefed.crypto.curve import group
+
 REQUEST_SECONDS = 0.03  # for the commit
-ROW_SECONDS = 1e-4
-PLACE_SECONDS = 3e-4  # for the mask and the noise of one count
-FRIEND_SECONDS = 2.5e-6  # for one place of one friend's ballot
+# The rest of the work, in the time that this host takes to add one stored point. Each allowance is
+# 1.5 to 2 times what was measured.
+PER_ROW = 150
+PER_PLACE = 200  # for the mask and the noise of one count
+PER_FRIEND = 12  # for finding a friend's ballot
+PER_PLACE_OF_FRIEND = 2.6
 LONGEST_SECONDS = 3.0
 # Where the worst case would take longer than that, the real time is rounded up instead.
 STEP_SECONDS, STEP_SECONDS_PER_COUNT = 0.1, 5e-6
@@ -14,11 +22,24 @@ STEP_SECONDS, STEP_SECONDS_PER_COUNT = 0.1, 5e-6
 
 def step_seconds(rows: int, tallies: int, groups: int, most_friends: int) -> float:
     """The time for the worst case of a small request, and a step of rounding for a large one."""
-    each = (groups + 1) * (PLACE_SECONDS + FRIEND_SECONDS * most_friends)
-    worst = REQUEST_SECONDS + ROW_SECONDS * rows + tallies * each
+    each = (groups + 1) * (PER_PLACE + PER_PLACE_OF_FRIEND * most_friends)
+    each += PER_FRIEND * most_friends
+    worst = REQUEST_SECONDS + (PER_ROW * rows + tallies * each) * point_seconds()
     if worst <= LONGEST_SECONDS:
         return worst
     return STEP_SECONDS + STEP_SECONDS_PER_COUNT * rows * groups
+
+
+@cache
+def point_seconds() -> float:
+    """How long this host takes to read and add a point, timed on points that are nobody's."""
+    count, size = 1024, group.WIDE_POINT_BYTES
+    text = group.written(group.base_times([2, 3]), size).tobytes() * (count // 2)
+
+    def add() -> None:
+        group.sums(group.read(text, size)[0], np.arange(count), np.array([0, count]))
+
+    return min(timeit.repeat(add, number=1, repeat=7)) / count
 
 
 def wait_for_step(started: float, step: float) -> None:

@@ -14,7 +14,7 @@ from sparsefed.party.social.guest import Guest
 from sparsefed.party.social.series.answering import Answering
 from sparsefed.party.social.series.record import RECORD, SeriesRecord, pinned
 from sparsefed.party.social.series.shelf import Shelf, end
-from sparsefed.protocols.tally import noise, protocol
+from sparsefed.protocols.tally import deadline, noise, protocol
 from sparsefed.transport.channel import Channel
 
 # A session whose peer has vanished holds its series for one peer.timeout, and then its work's time.
@@ -145,6 +145,7 @@ def warm(config: Config, members: Members) -> None:
     """Do ahead of any request what would else make the first one miss its deadline."""
     members.prepare(config.model.symmetrize)
     noise.adder(1.0)
+    deadline.point_seconds()
 
 
 def _term_name(record: SeriesRecord) -> str | None:

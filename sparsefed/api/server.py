@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import socket
+import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -22,6 +23,7 @@ from sparsefed.transport.listener import listen
 log = logging.getLogger(__name__)
 
 DRAIN_SECONDS = 30  # for the calls in hand, at a stop
+SWITCH_SECONDS = 0.001  # by default a busy thread holds up each step of a call for 5 ms
 KEEP_ALIVE_SECONDS = 75  # longer than most clients and proxies keep an idle connection
 
 
@@ -42,6 +44,7 @@ def serve(run: Path, overrides: Sequence[str], address: Address, wait: float) ->
     """Serve until SIGTERM or Ctrl-C. SIGHUP reads the run and the certificates again."""
     token = token_for(address.host)
     memory.use_one_heap()
+    sys.setswitchinterval(SWITCH_SECONDS)
     with ExitStack() as stack:
         stack.callback(signal.signal, signal.SIGHUP, signal.signal(signal.SIGHUP, signal.SIG_IGN))
         listener = stack.enter_context(listen(address, "--host and --port"))

@@ -19,7 +19,7 @@ from sparsefed.data.user_ids import IdRule
 from sparsefed.model import legacy
 from sparsefed.model.blend.evidence import can_blend
 from sparsefed.model.blend.lists import SHORT_FRIENDS, beside_guesses, blend_lists
-from sparsefed.model.blend.pull import PULL, is_worth_pulling, pulled_to_friends
+from sparsefed.model.blend.pull import pulled_if_better
 from sparsefed.model.blend.ratings import blend_ratings
 from sparsefed.model.fitting.als import make_descent
 from sparsefed.model.fitting.assembly import assemble, give_rows
@@ -27,7 +27,6 @@ from sparsefed.model.fitting.descent import SocialTerm
 from sparsefed.model.fitting.laplacian import Laplacian
 from sparsefed.model.fitting.objectives import Tables
 from sparsefed.model.fitting.threads import threads_for
-from sparsefed.model.metrics import rating_metrics
 from sparsefed.model.newcomers.friends import exact_features, taste_codes
 from sparsefed.model.newcomers.prior import FriendPrior
 from sparsefed.model.newcomers.reader import Reader
@@ -45,7 +44,7 @@ BLEND_CODE_WIDTH = 48  # of the taste codes for new users' lists, where the vect
 
 
 class SoRecTrainer:
-    """Trains matrix factorisation with a social term whose links stay with the social party.
+    """Trains matrix factorisation with the help of links that stay with the social party.
 
     ``SoRecTrainer(config).fit()`` loads and splits the ratings, connects, trains and returns the
     model. ``config`` is anything that ``load_config`` takes. To watch each epoch::
@@ -97,7 +96,7 @@ class SoRecTrainer:
 
     @property
     def done(self) -> bool:
-        """Whether ``train.epochs`` or ``train.patience`` has run out."""
+        """Whether ``train.epochs`` or ``train.patience`` has run out, or ALS has settled."""
         return self._descent.done
 
     def step(self) -> dict[str, float]:
@@ -170,24 +169,15 @@ class SoRecTrainer:
     def _blend(self, model: Model) -> Model:
         config, dataset = self.config, self.dataset
         fits, lists = can_blend(config, dataset), config.model.feedback == "implicit"
-        if fits or (lists and config.model.blend):  # the lists' own term needs no fitting
-            graph = self._graph() if fits and self._uses_friends else None
-            blend = blend_lists if lists else blend_ratings
-            model, self.blend_weights = blend(model, dataset, config, graph)
-            self._products_planned = 0  # a session has one job at a time
-        return (
-            self._pulled_if_better(model) if is_worth_pulling(config, self.blend_weights) else model
-        )
-
-    def _pulled_if_better(self, blended: Model) -> Model:
-        config, dataset, graph = self.config, self.dataset, self._graph()
-        pulled = pulled_to_friends(self._descent.best, dataset, config, graph)
-        pulled, gains = blend_ratings(pulled, dataset, config, graph)
-        old, new = (rating_metrics(m, dataset, "validation")["rmse"] for m in (blended, pulled))
-        if new >= old:
-            return blended
-        self.blend_weights = gains | {PULL: 1 - (new / old) ** 2}
-        return pulled
+        if not (fits or (lists and config.model.blend)):  # the lists' own term needs no fitting
+            return model
+        graph = self._graph() if fits and self._uses_friends else None
+        self._products_planned = 0  # the blend's products end the session's plan
+        blended = (blend_lists if lists else blend_ratings)(model, dataset, config, graph)
+        if graph is not None and not lists:
+            blended = pulled_if_better(blended, self._descent.best, dataset, config, graph)
+        model, self.blend_weights = blended
+        return model
 
     @property
     def _guesses_new_users(self) -> bool:

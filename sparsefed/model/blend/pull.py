@@ -12,10 +12,12 @@ from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.model.blend.evidence import friend_sums
 from sparsefed.model.blend.rating_terms import FRIENDS_TASTES
+from sparsefed.model.blend.ratings import blend_ratings
 from sparsefed.model.fitting.als import AlternatingLeastSquares
 from sparsefed.model.fitting.assembly import assemble
 from sparsefed.model.fitting.descent import SocialTerm
 from sparsefed.model.fitting.objectives import Tables
+from sparsefed.model.metrics import rating_metrics
 from sparsefed.model.saved import Model
 from sparsefed.party.graph import Graph
 
@@ -25,13 +27,24 @@ ALPHA = 1.0  # half or twice as much validates alike
 EPOCHS = 2  # eight gain only a sixth more
 
 
-def is_worth_pulling(config: Config, gains: dict[str, float]) -> bool:
-    """Whether the blend found a strong graph that the training has not used yet."""
+def pulled_if_better(
+    blended: tuple[Model, dict[str, float]],
+    tables: Tables,
+    dataset: Dataset,
+    config: Config,
+    graph: Graph,
+) -> tuple[Model, dict[str, float]]:
+    """What ``blend_ratings`` made of ``tables``, or a better blend after the further epochs."""
+    model, gains = blended
     unused = config.train.optimizer == "als" and config.model.alpha == 0
-    return unused and gains.get(FRIENDS_TASTES, 0) >= STRONG_GAIN
+    if not unused or gains.get(FRIENDS_TASTES, 0) < STRONG_GAIN:
+        return blended
+    pulled, gains = blend_ratings(_pulled(tables, dataset, config, graph), dataset, config, graph)
+    old, new = (rating_metrics(each, dataset, "validation")["rmse"] for each in (model, pulled))
+    return (pulled, gains | {PULL: 1 - (new / old) ** 2}) if new < old else blended
 
 
-def pulled_to_friends(tables: Tables, dataset: Dataset, config: Config, graph: Graph) -> Model:
+def _pulled(tables: Tables, dataset: Dataset, config: Config, graph: Graph) -> Model:
     """The model of ``tables`` after ``EPOCHS`` more, each with one secure product."""
     descent = AlternatingLeastSquares(dataset, config)
     descent.tables = Tables(*(table.clone() for table in tables))

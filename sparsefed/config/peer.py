@@ -10,7 +10,7 @@ from sparsefed.config.section import Section
 
 class PrivacyConfig(Section):
     release: Literal["exact", "private"] = "exact"
-    """What the rating party is shown: the exact social term, or noisy tallies of friends' votes."""
+    """Whether the rating party is shown exact sums over friends, or only noisy counts."""
     epsilon: float | None = Field(None, gt=0)
     """The privacy loss for one friendship, over a whole series. Needed for a private release."""
     delta: float = Field(1e-6, gt=0, lt=1)
@@ -20,7 +20,7 @@ class PrivacyConfig(Section):
     term_days: float = Field(30.0, ge=0)
     """`train` forms the taste groups anew once they are this many days old, at no charge."""
     reuse: str | None = None
-    """A run's folder whose series is continued, at no new charge."""
+    """An earlier private run whose series this one continues, spending no more budget."""
 
 
 class PeerConfig(Section):
@@ -56,7 +56,7 @@ class PolicyConfig(Section):
     allow_exact: bool = False
     """Let rating parties have exact releases, from which they can recover the graph."""
     epsilon_budget: float | None = Field(None, ge=0)
-    """One rating party's total `epsilon`, over all series. `null`: 10, any if `allow_exact`."""
+    """One rating party's total `epsilon`. `null` means 10, or no limit with `allow_exact`."""
     delta_budget: float = Field(1e-4, gt=0, le=1)
     """Has no effect: a private release has δ = 0."""
     ledger: str = "ledger.json"

@@ -33,7 +33,8 @@ class LimitsConfig(Section):
     value_bits: int = Field(15, ge=4, le=30)
     """The binary places to which vectors are rounded."""
     max_degree: float = Field(4096.0, gt=0)
-    """The largest sum of the weights of one user's links, in and out."""
+    """The largest sum of one user's link weights, in and out. In a private release, the number of
+    friends that the time to reply allows for."""
     weight_bits: int = Field(8, ge=0, le=20)
     """The binary places to which weights are rounded. 0 suits a graph without weights."""
 

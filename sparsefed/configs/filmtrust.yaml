@@ -5,6 +5,7 @@ data:
   ratings: ratings.txt
   links: trust.txt
   scale: [0.5, 4]
+  repeats: last  # three pairs are rated twice
 train:
   refresh: 50  # epochs between secure products, if you turn the social term on
 limits:

@@ -115,7 +115,10 @@ def describe_dropped(dropped: Mapping[str, int]) -> str:
     return ", ".join(f"{why.replace('_', ' ')}: {n:,}" for why, n in dropped.items() if n)
 
 
-def report_dropped(name: str, dropped: Mapping[str, int]) -> None:
+def report_dropped(name: str, dropped: Mapping[str, int], expects_repeats: bool) -> None:
+    """Warn of dropped rows, but not of repeats where the user has said what they mean."""
+    if expects_repeats:
+        dropped = {why: n for why, n in dropped.items() if not why.startswith("repeated_")}
     has_repeats = any(count for why, count in dropped.items() if why.startswith("repeated_"))
     advice = " To add up the rows of a pair, as in a log of events, set data.repeats=sum."
     if any(dropped.values()):

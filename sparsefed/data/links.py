@@ -67,7 +67,7 @@ def load_links(config: Config, frame: "DataFrame | None" = None) -> Links:
     friend = users.column_rows(entries.second.texts, entries.second.codes)
     keep = (user >= 0) & (friend >= 0)
     dropped["links_of_non_members"] = int(np.count_nonzero(~keep))
-    report_dropped(entries.name, dropped)
+    report_dropped(entries.name, dropped, config.gives("data.repeats"))
     weight = entries.value[keep]
     matrix = _matrix(user[keep], friend[keep], np.nan_to_num(weight, nan=1.0), len(users))
     return Links(users, matrix, dropped, int(np.isnan(weight).sum()))

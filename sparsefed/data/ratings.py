@@ -165,7 +165,7 @@ def _clean(entries: Entries, config: Config, total: dict[str, int], prefix: str 
             if any(dropped.values())
             else f"{entries.name} has no ratings: there are no data rows. Export it again."
         )
-    report_dropped(entries.name, dropped)
+    report_dropped(entries.name, dropped, config.gives("data.repeats"))
     total.update({prefix + reason: count for reason, count in dropped.items()})
     return entries
 

@@ -12,6 +12,7 @@ from sparsefed.data.ratings import load_ratings
 from sparsefed.data.sets.locate import locate_key
 from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.errors import InputError
+from sparsefed.model.blend.evidence import can_blend
 from sparsefed.model.release import new_store, reused_release
 from sparsefed.party.rating.series import folder
 from sparsefed.party.rating.series.line import SeriesLine
@@ -99,8 +100,15 @@ def check(config: Config) -> Findings:
     found = replace(found, peer=config.peer.address or "local", release=config.privacy.release)
     if config.privacy.release == "private":
         return _check_private(config, data, found)
+    from sparsefed.model.settings import resolve
+
+    config = resolve(config, data)
     with connect(config, data.users.ids) as session:
-        session.rehearse(config.model.factors, ceil_div(config.train.epochs, config.train.refresh))
+        factors, train = config.model.factors, config.train
+        if config.model.alpha:
+            session.rehearse("laplacian", factors, ceil_div(train.epochs, train.refresh))
+        if can_blend(config, data):
+            session.rehearse("sums", factors + 2, 1)  # with the friends' number and their bias
         return replace(found, common_users=int(session.linked.sum()))
 
 

@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 
+from sparsefed import load_config
 from sparsefed.data.ratings import load_ratings
 from sparsefed.errors import ConfigError, DataError
 from tests.support.tables import (
@@ -154,3 +156,11 @@ def test_a_run_that_a_release_began_is_given_what_that_read(tmp_path, name, user
     write(tmp_path / "users.txt", str(users))
     write(tmp_path / "ratings.csv", sample(name))
     assert load_ratings(data_config(tmp_path, **keys), resumed=stored).fingerprint == stored
+
+
+def test_repeats_are_warned_of_until_the_user_says_what_they_mean(caplog):
+    frame = pd.DataFrame({"user": ["a", "a", "b"], "item": "x", "rating": [1, 2, 3]})
+    load_ratings(load_config({}, ["data.repeats=last"]), frame)
+    assert "repeated" not in caplog.text
+    load_ratings(load_config({}), frame)
+    assert "data.repeats=sum" in caplog.text

@@ -71,5 +71,5 @@ def test_the_tutorial_works_as_typed(tmp_path, monkeypatch):
     assert "(4 spent by an earlier run and no new charge, 4 left" in output("--out runs/second")
     assert len(re.findall(r"^u59[12],", output("sparsefed recommend"), re.MULTILINE)) == 6
     assert json.loads(output("curl"))["source"] == "friends"
-    assert "Erased 1 users" in output("forget")
+    assert "erased: 1." in output("forget")
     assert re.search(r"CN=\S+ +4 +4\n", output("ledger"))

@@ -33,7 +33,10 @@ def welcome(
         cost = {"secure_seconds": done.secure_seconds, "total_bytes": done.total_bytes}
         print(json.dumps(done.ids | cost, indent=2))
         return
-    rows = {"added": f"{done.added:,} users", "skipped": f"{done.known:,} already known"}
+    rows = {
+        "added": f"{done.added:,} user{'s' * (done.added != 1)}",
+        "skipped": f"{done.known:,} already known",
+    }
     if unanswered := done.ids["unanswered"]:
         named = ", ".join(map(printable, unanswered[:MOST_NAMED]))
         more = " and more (--json lists all)" * (len(unanswered) > MOST_NAMED)
@@ -76,7 +79,7 @@ def forget(
     else:
         done = job.forget_members(load_config(name, overrides or ()), users)
         left = "Delete them from data.links and data.members too, and send `serve` a SIGHUP."
-    print(f"Erased {len(done.forgotten):,} users. {left}")
+    print(f"Users found and erased: {len(done.forgotten):,}. {left}")
     if done.unreached:
         raise SparsefedError(" ".join([*done.unreached, "Repeat this command later."]))
 

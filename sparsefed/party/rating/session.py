@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 EXACT_WARNING = (
-    "privacy.release is exact: the rating party can recover most friend lists from the social "
-    "terms that it opens, under any protocol. privacy.release=private protects the links; "
+    "privacy.release is exact: the rating party can recover most friend lists from the sums "
+    "that it is shown, under any protocol. privacy.release=private protects the links; "
     "`sparsefed audit` measures the leak."
 )
 PLAIN_WARNING = (
@@ -107,10 +107,10 @@ class RatingSession(IntegerProducts):
         self._end_job()
         self._plan = _Plan(int(factors), int(epochs), bool(may_stop_early))
 
-    def rehearse(self, factors: int, products: int) -> None:
+    def rehearse(self, product: Product, factors: int, products: int) -> None:
         """Meet any refusal that so many products of this width would, and make none."""
         with self._talking():
-            self._start_job("laplacian", factors, products, False, trial=True)
+            self._start_job(product, factors, products, False, trial=True)
             self._end_job()
 
     def close(self) -> None:

@@ -125,7 +125,7 @@ def test_an_erased_member_leaves_only_its_role(shop, ledger):
     with SeriesRecord.opened(path) as record:
         digest = hashlib.sha256(b"user2").digest()
         (ballot,) = record.ballots(record.hashes([digest])).values()
-    assert "Erased 2 users" in forget("user2", "user3", "stranger").stdout
+    assert "erased: 2." in forget("user2", "user3", "stranger").stdout
     stored = b"".join(
         file.read_bytes() for file in ledger.series_folder.rglob("*") if file.is_file()
     )

@@ -5,12 +5,13 @@ party reads each result once, so a task that was redone cannot put a mask on the
 """
 
 import itertools
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class OnParts(Generic[T]):
         return [self.function(part, *self.arguments) for part in self.parts]
 
 
-class Pool(ABC):
+class Pool(AbstractContextManager["Pool"]):
     """Runs tasks on some workers, and makes stores that they can read."""
 
     workers = 1
@@ -65,7 +66,7 @@ class Pool(ABC):
             yield from pipeline.push(*task)
         yield from pipeline.drain()
 
-    def warm(self, modules: Iterable[str]) -> None:  # noqa: B027
+    def warm(self, modules: Iterable[str]) -> None:
         """Start local workers now and have them import these modules. Returns at once."""
 
     def room_bytes(self) -> int:
@@ -80,11 +81,8 @@ class Pool(ABC):
         """An array to write once and hand to many tasks. Close it when they are done."""
         return Store(shape, dtype, on_disk)
 
-    def close(self) -> None:  # noqa: B027
+    def close(self) -> None:
         """Stop the workers."""
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

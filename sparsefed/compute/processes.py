@@ -17,16 +17,6 @@ from sparsefed.compute.store import Store, detach
 T = TypeVar("T")
 
 
-class _WorkerStore(Store):
-    def __init__(self, pool: "ProcessPool", shape: tuple[int, ...], dtype: Any, on_disk: bool):
-        super().__init__(shape, dtype, on_disk)
-        self._pool = pool
-
-    def close(self) -> None:
-        self._pool.on_every_worker(detach, self._shared.token)
-        super().close()
-
-
 class ProcessPool(Pool):
     """Starts its workers when the first task comes, or when it is told to ``warm`` up."""
 
@@ -61,12 +51,13 @@ class ProcessPool(Pool):
             self._idle.put(worker)
 
     def store(self, shape: tuple[int, ...], dtype: Any = np.uint64, on_disk: bool = False) -> Store:
-        return _WorkerStore(self, shape, dtype, on_disk)
+        return Store(shape, dtype, on_disk, self._detach_everywhere)
 
-    def on_every_worker(self, function: Callable[..., object], *arguments: Any) -> None:
+    def _detach_everywhere(self, token: str) -> None:
+        detach(token)
         for worker in self._started:
             with suppress(WorkerStoppedError):
-                worker.call(function, *arguments)
+                worker.call(detach, token)
 
     def close(self) -> None:
         memory.sample()

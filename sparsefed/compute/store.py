@@ -6,8 +6,10 @@ import os
 import secrets
 import sys
 import tempfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from sparsefed.compute import memory
 
 # What this process has opened or derived from each store, until that store is closed.
 _attached: dict[str, dict[Any, Any]] = {}
+OnClose = Callable[[str], None]  # given a store's token, makes its readers let go of it
 
 
 def detach(token: str) -> None:
@@ -84,10 +87,13 @@ def held(content: np.ndarray, origin: tuple[int, int] = (0, 0)) -> Held:
     return Held("", "", content.shape, content.dtype.str, False, origin, content=content)
 
 
-class Store:
+class Store(AbstractContextManager["Store"]):
     """Rows appended to a file. On Linux it has no name, so not even a kill leaves it behind."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any, on_disk: bool) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], dtype: Any, on_disk: bool, on_close: OnClose = detach
+    ) -> None:
+        self._on_close = on_close
         size = math.prod(shape) * np.dtype(dtype).itemsize
         self._file: Any
         if sys.platform == "linux":
@@ -119,12 +125,9 @@ class Store:
         return [self.publish()]
 
     def close(self) -> None:
-        detach(self._shared.token)
+        self._on_close(self._shared.token)
         memory.stored.pop(self._shared.token, None)
         self._file.close()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

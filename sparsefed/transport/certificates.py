@@ -4,6 +4,7 @@ import ipaddress
 import re
 import secrets
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -88,15 +89,11 @@ def _name(common_name: str) -> x509.Name:
 
 
 def _host(host: str) -> x509.GeneralName:
-    try:
+    with suppress(ValueError):
         return x509.IPAddress(ipaddress.ip_address(host.strip("[]")))
-    except ValueError:
-        pass
-    try:
+    with suppress(UnicodeError):
         if _HOST_NAME.fullmatch(host):
             return x509.DNSName(host.encode("idna").decode())
-    except UnicodeError:
-        pass
     raise ConfigError(f"--host {host!r} is not a host name or an IP address. Give it with no port.")
 
 

@@ -10,17 +10,14 @@ import socket
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 from sparsefed.errors import PeerError
 from sparsefed.transport import frames
-from sparsefed.transport.frames import MAX_MESSAGE, Frame
+from sparsefed.transport.frames import Frame
 from sparsefed.transport.stream import ByteStream, SocketStream
 
-__all__ = ["MAX_MESSAGE", "Channel", "channel_pair"]
-
-WINDOW = 48 << 20  # a sender waits once this much is unread
 CREDIT_STEPS = 6  # credit goes back in sixths, so at least 40 MiB can always be in flight
 MESSAGE_OVERHEAD = 256  # charged for each message, so that empty ones cannot fill memory either
 BEATS_PER_TIMEOUT = 4  # three heartbeats can be late before the other side gives up
@@ -29,15 +26,16 @@ LINGER_SECONDS = 1.0  # how long closing waits for the last words to be read
 JOINED_WRITE = 64 << 10  # up to here, copying a payload is cheaper than a second write
 
 
-class Channel:
+class Channel(contextlib.AbstractContextManager["Channel"]):
     """One end of a connection. ``timeout`` is the silence after which ``peer`` counts as gone."""
+
+    _window = 48 << 20  # a sender waits once this much is unread
 
     def __init__(self, stream: ByteStream, peer: str = "the other party") -> None:
         self.peer = peer
         self.rounds = 0
         self.message_bytes = 0  # both ways, counted when sent or taken, not when they arrive
         self.transcript: list[tuple[str, str, int]] | None = None
-        self._window = self._window_bytes()
         self._stream = stream
         self._socket = stream.socket
         self._direction = ""
@@ -138,14 +136,8 @@ class Channel:
         with self._writing:
             self._socket.close()
 
-    def __enter__(self) -> Self:
-        return self
-
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-    def _window_bytes(self) -> int:
-        return WINDOW
 
     def _aborted(self, reason: str) -> str:
         return f"{self.peer} ended the session: {reason}"
@@ -215,7 +207,8 @@ class Channel:
             peer_timeout = frames.decode_preamble(self._take(frames.PREAMBLE.size))
             if peer_timeout is not None:
                 interval = max(peer_timeout / BEATS_PER_TIMEOUT, MIN_BEAT_SECONDS)
-                _start(lambda: self._beat(interval), "sparsefed-heartbeat")
+                beats = partial(self._beat, interval)
+                threading.Thread(target=beats, name="sparsefed-heartbeat", daemon=True).start()
             while self._read_frame():
                 pass
         except PeerError as error:
@@ -257,10 +250,6 @@ class Channel:
         data = bytearray(size)
         self._stream.read_into(memoryview(data))
         return data
-
-
-def _start(target: Callable[[], None], name: str) -> None:
-    threading.Thread(target=target, name=name, daemon=True).start()
 
 
 def channel_pair(timeout: float | None = None) -> tuple[Channel, Channel]:

@@ -3,7 +3,6 @@
 import re
 import struct
 from enum import IntEnum
-from typing import NamedTuple
 
 from sparsefed.errors import PeerError
 
@@ -22,12 +21,6 @@ class Frame(IntEnum):
     HEARTBEAT = 2
     CREDIT = 3  # no payload: the size says how much more the other side may send
     ABORT = 4
-
-
-class Header(NamedTuple):
-    frame: Frame
-    kind: str
-    size: int
 
 
 _LARGEST = {
@@ -65,7 +58,8 @@ def encode_header(frame: Frame, size: int = 0, kind: str = "") -> bytes:
     return HEADER.pack(frame, name, size)
 
 
-def decode_header(data: bytes | bytearray) -> Header:
+def decode_header(data: bytes | bytearray) -> tuple[Frame, str, int]:
+    """The frame's type, the kind of its message, and its size."""
     if len(data) != HEADER.size or data[0] not in _LARGEST:
         raise PeerError("a garbled frame arrived")
     code, name, size = HEADER.unpack(data)
@@ -76,12 +70,12 @@ def decode_header(data: bytes | bytearray) -> Header:
         raise PeerError(
             f"an oversized frame arrived: {size} bytes, where the limit is {_LARGEST[frame]}"
         )
-    return Header(frame, name.decode(), size)
+    return frame, name.decode(), size
 
 
-def printable(text: str, limit: int = MAX_REASON) -> str:
+def printable(text: str) -> str:
     """Make a peer's text safe for a terminal or a log: one line, no control codes, bounded."""
-    return "".join(c if c.isprintable() else " " for c in text[:limit]).strip()
+    return "".join(c if c.isprintable() else " " for c in text[:MAX_REASON]).strip()
 
 
 def decode_reason(data: bytes | bytearray) -> str:

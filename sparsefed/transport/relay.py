@@ -6,17 +6,13 @@ from contextlib import suppress
 from sparsefed.errors import PeerError
 from sparsefed.transport.channel import Channel
 
-# The peer's channel does the buffering that protocols count on. This only keeps the relay busy.
-RELAY_WINDOW = 6 << 20
-
 
 class RelayChannel(Channel):
     """Either end of the way between the relay and the process. Reasons cross it unchanged."""
 
+    # The peer's channel does the buffering that protocols count on. This only keeps the relay busy.
+    _window = 6 << 20
     reason: str | None = None  # what the other end gave, if it aborted
-
-    def _window_bytes(self) -> int:
-        return RELAY_WINDOW
 
     def _aborted(self, reason: str) -> str:
         self.reason = reason

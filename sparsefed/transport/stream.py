@@ -48,7 +48,7 @@ class SocketStream:
         return self
 
     def read_some(self, view: memoryview, flags: int = 0) -> int:
-        count = self._persist(lambda: self._socket.recv_into(view, 0, flags))
+        count = self._persist(self._socket.recv_into, view, 0, flags)
         if not count:
             raise EOFError
         self.received_bytes += count
@@ -61,7 +61,9 @@ class SocketStream:
     def write(self, data: bytes | memoryview) -> None:
         view = memoryview(data)
         while view:
-            view = view[self._write_some(view) :]
+            count = self._persist(self._socket.send, view)
+            self.sent_bytes += count
+            view = view[count:]
 
     def finish_writing(self) -> None:
         with contextlib.suppress(OSError):
@@ -75,19 +77,14 @@ class SocketStream:
     def close(self) -> None:
         self._socket.close()
 
-    def _write_some(self, view: memoryview) -> int:
-        count = self._persist(lambda: self._socket.send(view))
-        self.sent_bytes += count
-        return count
-
-    def _persist(self, call: Callable[[], int]) -> int:
+    def _persist(self, call: Callable[..., int], *arguments: object) -> int:
         """Repeat a call that finds the socket idle, until the timeout or the deadline."""
         started = time.monotonic()
         while self.deadline is None or time.monotonic() < self.deadline:
             # Read before the call, so that a pause of our own process is not blamed on the peer.
             waited = time.monotonic() - started
             try:
-                return call()
+                return call(*arguments)
             except BlockingIOError:
                 if self.timeout is not None and waited + TICK_SECONDS >= self.timeout:
                     break

@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparsefed.errors import PeerError
-from sparsefed.transport import channel as channel_module
 from sparsefed.transport import frames
 from sparsefed.transport.channel import Channel, channel_pair
 from sparsefed.transport.frames import Frame
@@ -96,7 +95,7 @@ def test_a_sender_waits_for_a_full_receiver_and_an_abort_still_gets_through(pair
 
 
 def test_a_peer_that_ignores_its_credit_is_cut_off(monkeypatch):
-    monkeypatch.setattr(channel_module, "WINDOW", 1000)
+    monkeypatch.setattr(Channel, "_window", 1000)
     with facing_a_socket() as (channel, raw):
         raw.sendall(frames.encode_preamble(None) + frames.encode_header(Frame.MESSAGE, 0, "x") * 9)
         assert channel.wait_until_ended(30)

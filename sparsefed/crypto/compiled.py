@@ -12,9 +12,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+from numba import extending, njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
+
+# Hides the signature from mypy: an intrinsic is called without its first argument, the context.
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
 @cache

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from sparsefed.crypto import randomness
-from sparsefed.crypto.compiled import inlined, kernel
+from sparsefed.crypto.compiled import inlined, intrinsic, kernel
 
 WORD = 1 << 64
 
 
 @intrinsic
-def _high_product(_: Any, left: Any, right: Any) -> Any:
+def high_product(_: Any, left: Any, right: Any) -> Any:
     """The upper half of a product of two 64-bit words."""
 
     def emit(_context: Any, builder: Any, _signature: Any, operands: Any) -> Any:
@@ -25,9 +24,6 @@ def _high_product(_: Any, left: Any, right: Any) -> Any:
         return builder.trunc(builder.lshr(product, ir.Constant(wide, 64)), ir.IntType(64))
 
     return types.uint64(types.uint64, types.uint64), emit
-
-
-high_product: Any = _high_product
 
 
 @inlined

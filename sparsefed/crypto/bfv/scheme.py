@@ -248,19 +248,13 @@ class PublicKey:
         return seal_io.ciphertext_array(ciphertext)
 
     def reply_coefficients(
-        self, first: np.ndarray, second: np.ndarray, positions: np.ndarray, mask: np.ndarray
-    ) -> bytes:
-        """Reply with the coefficients at ``positions``, plus ``mask``.
-
-        ``first`` holds the first polynomial at those positions only. The rest of it does not
-        travel, so nothing but the masked results can be decrypted.
-        """
-        return self.reply_to_each([(first, second, mask)], positions)
-
-    def reply_to_each(
         self, sums: list[tuple[np.ndarray, np.ndarray, np.ndarray]], positions: np.ndarray
     ) -> bytes:
-        """``reply_coefficients`` for each (first, second, mask), joined into one message."""
+        """For each (first, second, mask), reply with the masked coefficients at ``positions``.
+
+        ``first`` holds the first polynomial at those positions only. The rest of it does not
+        travel, so nothing but the masked results can be decrypted. The replies are joined.
+        """
         on_top = not self.params.has_slots
         fresh = [self.encrypt(None if on_top else self._spread(s[2], positions)) for s in sums]
         return b"".join(

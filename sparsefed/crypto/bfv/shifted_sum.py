@@ -10,9 +10,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from sparsefed.crypto.compiled import kernel
+from sparsefed.crypto.compiled import intrinsic, kernel
 
 LANES = 32  # the coefficients that are summed at once, in vector registers
 # Terms of equal weight are added up before they are multiplied. The processor can prefetch for
@@ -62,7 +61,7 @@ def _runs(
 
 
 @intrinsic
-def _add_run_lanes(_: Any, arrays: Any, numbers: Any) -> Any:
+def _add_run(_: Any, arrays: Any, numbers: Any) -> Any:
     """With s = Σ table[base + offsets[begin:end]], add weight·s to ``halves[at:]``, LANES wide.
 
     This is spelt out in LLVM's vectors, because numba would keep s in memory.
@@ -96,9 +95,6 @@ def _add_run_lanes(_: Any, arrays: Any, numbers: Any) -> Any:
             builder.store(updated, target, align=8)
 
     return types.void(arrays, types.UniTuple(types.int64, 5)), emit
-
-
-_add_run: Any = _add_run_lanes
 
 
 @kernel

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from sparsefed.crypto.compiled import inlined, kernel
+from sparsefed.crypto.compiled import inlined, intrinsic, kernel
 
 MAX_MODULUS_BITS = 46  # each level of an NTT adds under one modulus, and sums must stay below 2^50
 RUN = 256  # the fewest butterflies in one vectorised loop
@@ -79,13 +78,10 @@ def _by_level(factors: list[np.ndarray]) -> np.ndarray:
 
 
 @intrinsic
-def _fused(_: Any, left: Any, right: Any, addend: Any) -> Any:
+def fused(_: Any, left: Any, right: Any, addend: Any) -> Any:
     """left·right + addend, rounded once."""
     signature = types.float64(types.float64, types.float64, types.float64)
     return signature, lambda _context, builder, _signature, operands: builder.fma(*operands)
-
-
-fused: Any = _fused
 
 
 @inlined

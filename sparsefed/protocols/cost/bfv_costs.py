@@ -36,7 +36,7 @@ def _probe_reply(params: Params, results: int | None) -> Call:
     if results is None:
         return lambda: secret.open_slots(public.reply_slots(residues, mask))
     reply = public.reply_coefficients
-    return lambda: secret.open_coefficients(reply(first, residues[1], at, mask), at)
+    return lambda: secret.open_coefficients(reply([(first, residues[1], mask)], at), at)
 
 
 @operation("BFV slots to NTT form")

@@ -22,7 +22,6 @@ from sparsefed.protocols.base import Terms
 from sparsefed.protocols.prepared.slicing import MAX_TOTAL_WEIGHT, Slicing
 from sparsefed.spans import ceil_div
 
-DEGREES = (4096, 8192)
 # The ciphertexts of one message: about 2 MB and 50 ms, against 0.2 ms to hand a task over.
 MESSAGE_COEFFICIENTS = 1 << 17
 # When training may stop early, a batch has half of the products, but within these bounds. Smaller
@@ -121,7 +120,7 @@ def choose(terms: Terms) -> Plan:
 def _candidates(terms: Terms) -> Iterator[Plan]:
     early = min(max(ceil_div(terms.epochs, 2), EARLY_STOP_LEAST), EARLY_STOP_EPOCHS)
     most = min(early, terms.epochs) if terms.may_stop_early else terms.epochs
-    for degree in DEGREES:
+    for degree in bfv_params.COEFFICIENT_PRIMES:
         longest = min(most, degree // terms.factors)
         # Batches of nearly equal length: any other split has a shorter one that costs as much.
         lengths = {ceil_div(terms.epochs, ceil_div(terms.epochs, n + 1)) for n in range(longest)}

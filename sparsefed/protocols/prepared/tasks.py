@@ -70,10 +70,8 @@ def reply(
         for slicing, parts in zip(slicings, combined, strict=True)
     )
     all_masks = (_packed_masks(stream, plan, users, plan.users_out) for users in messages)
-    return [
-        key.reply_to_each([(next(first), next(second), m.ravel()) for m in each], plan.positions)
-        for each in all_masks
-    ]
+    sums = ([(next(first), next(second), mask.ravel()) for mask in each] for each in all_masks)
+    return [key.reply_coefficients(each, plan.positions) for each in sums]
 
 
 def decrypt(key: SecretKey, plan: Plan, users: range, payload: bytes) -> tuple[range, np.ndarray]:

@@ -74,4 +74,4 @@ def masked_coefficients(
 ) -> tuple[bytes, np.ndarray]:
     """A reply with some coefficients, and the fresh mask that was added to them."""
     mask = randomness.uniform(positions.size, key.params.modulus)
-    return key.reply_coefficients(residues[0][:, positions], residues[1], positions, mask), mask
+    return key.reply_coefficients([(residues[0][:, positions], residues[1], mask)], positions), mask

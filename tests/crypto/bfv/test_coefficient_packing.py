@@ -26,7 +26,7 @@ def test_the_toy_example_through_bfv_and_lwe():
     matrix = scheme.in_ntt_form(scheme.polynomial(pack_matrix(MATRIX)))
     total.add(expand_to_ntt(params, vector), matrix)
     (first, second), at = total.finish(), result_positions(2, 3)
-    reply = public.reply_coefficients(first[:, at], second, at, np.zeros(2, np.uint64))
+    reply = public.reply_coefficients([(first[:, at], second, np.zeros(2, np.uint64))], at)
     b, a = extract(params, reply, at)
     assert a.shape == (2, 4096)
     assert decrypt_lwe(secret.vector, b, a, MODULUS).tolist() == [12, 20]

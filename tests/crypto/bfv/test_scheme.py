@@ -48,7 +48,7 @@ def keys(request):
 def reply_to_nothing(public, mask):
     """A reply whose every bit of randomness comes from the steps that make it safe."""
     zero = np.zeros(public.params.ciphertext_shape, np.uint64)
-    return public.reply_coefficients(zero[0][:, SOME], zero[1], SOME, mask)
+    return public.reply_coefficients([(zero[0][:, SOME], zero[1], mask)], SOME)
 
 
 def test_a_reply_decrypts_to_its_mask(keys):
@@ -99,7 +99,7 @@ def test_a_reply_opens_as_seal_decrypts_it(keys):
         randomness.uniform((2, params.degree), params.modulus),
     )
     reply = public.reply_coefficients(
-        *public.encrypt(scheme.coefficients(values)), everywhere, mask
+        [(*public.encrypt(scheme.coefficients(values)), mask)], everywhere
     )
     parts = read_reply(reply, params, params.degree)
     residues = np.stack([switch_up(part, params.primes, 64) for part in parts])

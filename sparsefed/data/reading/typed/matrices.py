@@ -3,13 +3,15 @@
 import io
 import logging
 import subprocess
-import sys
+from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from sparsefed.compute.child import Worker, WorkerStoppedError
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.streams import Opened, choose_member
 from sparsefed.data.reading.table import SAMPLE_ROWS, Table
@@ -21,13 +23,6 @@ log = logging.getLogger(__name__)
 
 _MATLAB_NUMBERS = ("double", "single", "sparse", "logical", "int", "uint")
 _OTHER_PARTYS_MATRIX = {"links": "rating", "ratings": "trustnetwork"}
-_MATLAB_TO_NUMPY = """
-import io, sys, numpy, scipy.io, scipy.sparse
-content, name, out = io.BytesIO(sys.stdin.buffer.read()), sys.argv[1], io.BytesIO()
-matrix = scipy.io.loadmat(content, variable_names=[name])[name]
-(scipy.sparse.save_npz if scipy.sparse.issparse(matrix) else numpy.save)(out, matrix)
-sys.stdout.buffer.write(out.getbuffer())
-"""
 
 
 def read_matlab(opened: Opened, kind: Kind) -> Table:
@@ -53,13 +48,13 @@ def read_matlab(opened: Opened, kind: Kind) -> Table:
 
 def _load_matlab(content: bytes, variable: str) -> Any:
     """Load a matrix in a process of its own, since one damaged byte can crash SciPy's reader."""
-    command = [sys.executable, "-P", "-c", _MATLAB_TO_NUMPY, variable]
-    done = subprocess.run(command, input=content, capture_output=True)
-    if done.returncode:
-        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise MemoryError if "MemoryError" in cause else ValueError(cause or "its reader crashed")
-    file = io.BytesIO(done.stdout)
-    return _checked_cells(sparse.load_npz(file)) if done.stdout[:2] == b"PK" else np.load(file)
+    from scipy.io import loadmat
+
+    with closing(Worker(output=subprocess.DEVNULL)) as reader, suppress(WorkerStoppedError):
+        load = partial(loadmat, variable_names=[variable])
+        matrix = reader.call(load, io.BytesIO(content))[variable]
+        return _checked_cells(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
+    raise ValueError("its reader crashed")
 
 
 def read_matrix_market(opened: Opened, kind: Kind) -> Table:
@@ -113,7 +108,7 @@ def _cells(name: str, matrix: Any, first_id: int, kind: Kind) -> Table:
 
 
 def _check_real(name: str, matrix: Any) -> None:
-    if matrix.ndim != 2 or matrix.dtype.kind == "c":
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise DataError(f"{name} is not a real matrix of two dimensions. Save one row an entry.")
 
 

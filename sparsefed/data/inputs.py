@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from sparsefed.config.data import DataConfig
 from sparsefed.config.schema import Config
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+OptionalFrame: TypeAlias = "DataFrame | None"  # rows that are passed in place of a file, if any are
+
 
 def is_demo(data: DataConfig, key: str) -> bool:
     """Whether a key stands for the built-in set. A file named in its place is really read."""
@@ -26,7 +28,7 @@ def is_demo(data: DataConfig, key: str) -> bool:
 
 
 def read_ratings(
-    config: Config, key: str, frame: "DataFrame | None" = None, as_released: bool = False
+    config: Config, key: str, frame: OptionalFrame = None, as_released: bool = False
 ) -> Entries:
     """The rows of ``data.ratings``, ``data.validation`` or ``data.test``."""
     if frame is None and is_demo(config.data, key):
@@ -37,7 +39,7 @@ def read_ratings(
     return _read(config.data, key, kind.given(config.data.columns, config.data.encoding), frame)
 
 
-def read_links(config: Config, frame: "DataFrame | None" = None) -> Entries:
+def read_links(config: Config, frame: OptionalFrame = None) -> Entries:
     """The rows of ``data.links``."""
     if frame is None and is_demo(config.data, "links"):
         return _synthetic("links", demo.demo_set().links, "user", config.data)
@@ -57,7 +59,7 @@ def read_user_list(
     return read_list(locate_key(data, key), kind, Vocabulary(known))
 
 
-def _read(data: DataConfig, key: str, kind: roles.Kind, frame: "DataFrame | None") -> Entries:
+def _read(data: DataConfig, key: str, kind: roles.Kind, frame: OptionalFrame) -> Entries:
     # Imported late: pyarrow costs a process 0.1 s and 50 MB, which the demo set does not need.
     from sparsefed.data.reading.convert import to_entries
     from sparsefed.data.reading.formats import read_tables

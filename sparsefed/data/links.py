@@ -3,20 +3,16 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from sparsefed.config.schema import Config
 from sparsefed.data.entries import Entries, describe_dropped, report_dropped
-from sparsefed.data.inputs import read_links, read_user_list
+from sparsefed.data.inputs import OptionalFrame, read_links, read_user_list
 from sparsefed.data.limits import explaining_lack_of_memory
-from sparsefed.data.vocabulary import UNKNOWN, Vocabulary, fingerprint
+from sparsefed.data.vocabulary import UNKNOWN, Vocabulary
 from sparsefed.errors import DataError
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 log = logging.getLogger(__name__)
 
@@ -38,11 +34,6 @@ class Links:
         """Whether weights tell anything that the locations do not."""
         return bool(len(self) and self.matrix.data.min() != self.matrix.data.max())
 
-    @property
-    def fingerprint(self) -> str:
-        starts, friends = self.matrix.indptr.astype(np.int64), self.matrix.indices.astype(np.int32)
-        return fingerprint(self.users, starts, friends, self.matrix.data)
-
     def among(self, ids: Sequence[str], self_links: bool = False) -> sparse.csr_matrix:
         """S for these distinct users, in their order. Unknown ids have empty rows."""
         rows = self.users.rows(ids)
@@ -55,7 +46,7 @@ class Links:
 
 
 @explaining_lack_of_memory("data.links")
-def load_links(config: Config, frame: "DataFrame | None" = None) -> Links:
+def load_links(config: Config, frame: OptionalFrame = None) -> Links:
     """Read ``data.links`` (or ``frame`` in its place) and ``data.members``."""
     dropped: dict[str, int] = {}
     entries = _clean(read_links(config, frame), config.data.repeats, dropped)

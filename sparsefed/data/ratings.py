@@ -3,20 +3,16 @@
 import logging
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparsefed.config.schema import Config
 from sparsefed.data.entries import Entries, describe_dropped, report_dropped
-from sparsefed.data.inputs import read_ratings, read_user_list
+from sparsefed.data.inputs import OptionalFrame, read_ratings, read_user_list
 from sparsefed.data.limits import explaining_lack_of_memory
 from sparsefed.data.rating_checks import warn_of_odd_values
 from sparsefed.data.vocabulary import Vocabulary, fingerprint
 from sparsefed.errors import DataError
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +57,7 @@ class Ratings:
 
 @explaining_lack_of_memory("data.ratings")
 def load_ratings(
-    config: Config, frame: "DataFrame | None" = None, resumed: str | None = None
+    config: Config, frame: OptionalFrame = None, resumed: str | None = None
 ) -> Ratings:
     """Read ``data.ratings`` (or ``frame`` in its place) and the rating party's other files.
 
@@ -79,7 +75,7 @@ def load_ratings(
     return _as_released(config, frame, str(resumed)) or ratings
 
 
-def _as_released(config: Config, frame: "DataFrame | None", wanted: str) -> Ratings | None:
+def _as_released(config: Config, frame: OptionalFrame, wanted: str) -> Ratings | None:
     """Both releases knew no grids, lists of items, labels or counts under other names. The first
     also kept the last row of a repeated pair, whatever its time."""
     data = config.data.model_copy(update={"columns": {**(config.data.columns or {}), "time": None}})
@@ -91,7 +87,7 @@ def _as_released(config: Config, frame: "DataFrame | None", wanted: str) -> Rati
     return None
 
 
-def _load(config: Config, frame: "DataFrame | None", as_released: bool = False) -> Ratings:
+def _load(config: Config, frame: OptionalFrame, as_released: bool = False) -> Ratings:
     data, least = config.data, config.data.min_interactions
     dropped: dict[str, int] = {}
     entries = _clean(read_ratings(config, "ratings", frame, as_released), config, dropped)

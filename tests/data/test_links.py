@@ -43,10 +43,11 @@ def test_equal_weights_are_no_weights(tmp_path):
     assert load(tmp_path, "a,b,2\nb,a,1\n").weighted
 
 
-def test_the_fingerprint_follows_content_and_not_order(tmp_path):
-    texts = ["a,b,1\nb,c,2\n", "b,c,2\na,b,1\n", "a,b,1\nb,c,3\n", "a,b,1\nc,b,2\n"]
-    prints = [load(tmp_path, text).fingerprint for text in texts]
-    assert prints[0] == prints[1] and len(set(prints)) == 3
+def test_the_order_of_the_rows_has_no_effect(tmp_path):
+    for text in ("a,b,1\nb,c,2\n", "b,c,2\na,b,1\n"):
+        links = load(tmp_path, text)
+        assert links.users.ids == ["a", "b", "c"]
+        assert links.matrix.toarray().tolist() == [[0, 1, 0], [0, 0, 2], [0, 0, 0]]
 
 
 def test_a_header_alone_is_an_empty_graph_but_dropping_every_row_is_an_error(tmp_path):

@@ -6,7 +6,6 @@ import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from sparsefed.compute import memory
 from sparsefed.compute.choice import open_pool
 from sparsefed.config.schema import Config
 from sparsefed.crypto.curve.blinding import POINT_BYTES
+from sparsefed.data.inputs import OptionalFrame
 from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import ConfigError, DataError, LimitError, PeerError
 from sparsefed.party import agreement, id_mismatch, matching
@@ -23,9 +23,6 @@ from sparsefed.party.rating.local_peer import LocalParty
 from sparsefed.transport import tls
 from sparsefed.transport.frames import printable
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
 log = logging.getLogger(__name__)
 
 
@@ -33,7 +30,7 @@ class HeadStart:
     """A party's workers and a local social party, which get ready before the users are known."""
 
     def __init__(
-        self, config: Config, links: "DataFrame | None", series_folder: Path | None = None
+        self, config: Config, links: OptionalFrame, series_folder: Path | None = None
     ) -> None:
         if links is not None and config.peer.address is not None:
             raise ConfigError(
@@ -62,7 +59,7 @@ class Connection:
         self,
         config: Config,
         ids: Sequence[str],
-        links: "DataFrame | None",
+        links: OptionalFrame,
         series_folder: Path | None = None,
         early: HeadStart | None = None,
     ) -> None:

@@ -1,16 +1,14 @@
 """A social party on this host, as a process of its own, for a user who holds both files."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sparsefed import errors
 from sparsefed.config.schema import Config
+from sparsefed.data.inputs import OptionalFrame
 from sparsefed.data.links import load_links
 from sparsefed.party.social_process import SocialProcess
 from sparsefed.transport.channel import Channel
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 EXIT_SECONDS = 2.0  # a process that is still busy by then is of no more use
 
@@ -24,9 +22,7 @@ class LocalParty(SocialProcess):
     error: errors.SparsefedError | None = None
     peak_bytes: int | None = None
 
-    def __init__(
-        self, config: Config, frame: "DataFrame | None", series_folder: Path | None
-    ) -> None:
+    def __init__(self, config: Config, frame: OptionalFrame, series_folder: Path | None) -> None:
         links = None if frame is None else load_links(config, frame)
         super().__init__("local_main", (_child_config(config), links, series_folder))
         self.channel = Channel.over(self.socket, config.peer.timeout, "the social party's process")

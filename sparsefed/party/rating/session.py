@@ -2,14 +2,14 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from sparsefed.compute import memory
 from sparsefed.config.schema import Config
+from sparsefed.data.inputs import OptionalFrame
 from sparsefed.data.typed_ids import as_ids
 from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import DataError, LimitError, SecretCheckError
@@ -23,9 +23,6 @@ from sparsefed.party.rating.connection import Connection, HeadStart
 from sparsefed.protocols import forecast as cost
 from sparsefed.protocols import registry
 from sparsefed.protocols.base import RatingHalf, open_shares
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +43,7 @@ UNWEIGHTED_WARNING = (
 def connect(
     config: Config,
     user_ids: Iterable[object],
-    links: "DataFrame | None" = None,
+    links: OptionalFrame = None,
     early: HeadStart | None = None,
 ) -> "RatingSession":
     """Reach the social party at ``peer.address``, or start one, and match the users with it."""
@@ -66,14 +63,14 @@ class _Plan:
     may_stop_early: bool
 
 
-class RatingSession(IntegerProducts):
+class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
     """A Graph, and a context manager. After an error in mid-protocol it is closed for good."""
 
     def __init__(
         self,
         config: Config,
         user_ids: list[str],
-        links: "DataFrame | None",
+        links: OptionalFrame,
         early: HeadStart | None = None,
     ) -> None:
         super().__init__(config, len(user_ids))
@@ -116,9 +113,6 @@ class RatingSession(IntegerProducts):
     def close(self) -> None:
         self._end_job()
         self._peer.close()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()

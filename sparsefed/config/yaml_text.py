@@ -15,13 +15,6 @@ from sparsefed.errors import ConfigError
 # A config has about a hundred values. The cap stops aliases that multiply one another.
 MAX_VALUES = 10_000
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _INTEGER = re.compile(r"[-+]?[0-9][0-9_]{0,99}(?<!_)")
 _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -56,9 +49,11 @@ class LinedMapping(dict[str, Any]):
 
 def unicode_encoding(head: bytes) -> str | None:
     """The UTF-16 or UTF-32 codec that a file's first bytes call for, if any."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
+    # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     # Without a mark, ASCII characters show as zero bytes at fixed places.
     zeros = [head[start::4].count(0) > len(head) / 8 for start in range(4)]
     return {

@@ -1,7 +1,6 @@
 """Writing and reading a run's JSON files, each of which states its format's version."""
 
 import json
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,9 @@ FORMAT = 1
 
 def to_json(content: Mapping[str, Any]) -> str:
     """Return the content as strict JSON, with its format version."""
-    return json.dumps({"format": FORMAT, **_finite(content)}, indent=2, allow_nan=False) + "\n"
+    # JSON has no NaN, the value of a metric over no cases, and no infinity. Both become null.
+    finite = json.loads(json.dumps({"format": FORMAT, **content}), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=2) + "\n"
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> Path:
@@ -46,12 +47,3 @@ def damaged(path: Path) -> DataError:
         f"{path} is damaged, or sparsefed did not write it. Restore it from a copy, "
         "or train into another folder."
     )
-
-
-def _finite(value: Any) -> Any:
-    """Replace NaN, the value of a metric over no cases, with None. JSON has no NaN."""
-    if isinstance(value, Mapping):
-        return {key: _finite(inner) for key, inner in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(inner) for inner in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -9,6 +9,7 @@ from sparsefed.config.load import load_config
 from sparsefed.config.redaction import public_uri
 from sparsefed.config.schema import Config
 from sparsefed.runs.folder import MODEL
+from sparsefed.spans import chunks
 from sparsefed.tracking.delivery import short_reason, usable_uri
 from sparsefed.tracking.journal import Journal
 from sparsefed.tracking.mlflow_model import NAME, delete_files, logged_models, upload
@@ -103,8 +104,7 @@ def _runs_with_key(client: Any, key: str) -> Iterator[Any]:
     from mlflow.entities import ViewType
 
     numbers = [each.experiment_id for each in all_pages(client.search_experiments, ViewType.ALL)]
-    for first in range(0, len(numbers), EXPERIMENTS_PER_SEARCH):
-        some = numbers[first : first + EXPERIMENTS_PER_SEARCH]
+    for some in chunks(numbers, EXPERIMENTS_PER_SEARCH):
         yield from all_pages(client.search_runs, some, f"tags.`{KEY_TAG}` = '{key}'", ViewType.ALL)
 
 

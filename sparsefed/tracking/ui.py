@@ -92,14 +92,11 @@ def _wait_until_up(server: Child, port: int, uri: str, output: IO[bytes]) -> Non
 
 def _get(port: int, path: str) -> bytes | None:
     connection = HTTPConnection(LOOPBACK, port, timeout=START_SECONDS)
-    try:
+    with closing(connection), suppress(OSError, HTTPException):
         connection.request("GET", path)
-        reply = connection.getresponse()
-        return reply.read() if reply.status == HTTPStatus.OK else None
-    except (OSError, HTTPException):
-        return None
-    finally:
-        connection.close()
+        if (reply := connection.getresponse()).status == HTTPStatus.OK:
+            return reply.read()
+    return None
 
 
 def _page_of_runs(port: int, name: str | None) -> str:

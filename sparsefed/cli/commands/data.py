@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from sparsefed.cli.arguments import ConfigArgument, JsonOption, Overrides
+from sparsefed.cli.summary import table
 from sparsefed.errors import ConfigError
 
 app = typer.Typer(help="Count, download or make a data set.", no_args_is_help=True)
@@ -97,12 +98,8 @@ def _as_text(figures: dict[str, Any]) -> str:
         rows["common_users"] = f"{rows['common_users']:,} of {rows['users']:,}"
     dropped = {f"dropped: {why}": count for why, count in figures["dropped"].items() if count}
     rows |= dropped or {"dropped": 0}
-    width = max(map(len, rows))
-    return "\n".join(
-        f"{key.replace('_', ' '):<{width}}  {_as_cell(value):>12}"
-        for key, value in rows.items()
-        if value is not None
-    )
+    cells = {key: _as_cell(value) for key, value in rows.items() if value is not None}
+    return table({key.replace("_", " "): cell.rjust(12) for key, cell in cells.items()}).rstrip()
 
 
 def _as_cell(value: Any) -> str:

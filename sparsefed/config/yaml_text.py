@@ -93,7 +93,7 @@ def parse(text: str, name: str) -> Any:
 
 
 def _complaint(error: Exception, name: str) -> str:
-    """The line itself is not shown, since a tracking URI may hold a password."""
+    """The message for a parser's error. It quotes no line, since a URI may hold a password."""
     if isinstance(error, yaml.MarkedYAMLError):
         place = f"{name}, line {error.problem_mark.line + 1 if error.problem_mark else 1}"
         if "'\\t'" in str(error.problem):

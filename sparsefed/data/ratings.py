@@ -76,8 +76,11 @@ def load_ratings(
 
 
 def _as_released(config: Config, frame: OptionalFrame, wanted: str) -> Ratings | None:
-    """Both releases knew no grids, lists of items, labels or counts under other names. The first
-    also kept the last row of a repeated pair, whatever its time."""
+    """The ratings as an earlier release read them, if that gives the ``wanted`` fingerprint.
+
+    Both releases knew no grids, lists of items, labels or counts under other names. The first also
+    kept the last row of a repeated pair, whatever its time.
+    """
     data = config.data.model_copy(update={"columns": {**(config.data.columns or {}), "time": None}})
     for earlier in (config, config.model_copy(update={"data": data})):
         with suppress(DataError):

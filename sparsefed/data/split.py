@@ -98,7 +98,10 @@ def _deal(order: np.ndarray, test: float, validation: float) -> np.ndarray:
 
 
 def _deal_latest(order: np.ndarray, user: np.ndarray, test: float, validation: float) -> np.ndarray:
-    """Each user's first in ``order`` goes to the test, the next to validation, and one stays."""
+    """The part of each rating: a user's first in ``order`` is tested, and the next validates.
+
+    Every user keeps at least one for training.
+    """
     order = order[np.argsort(user[order], kind="stable")]
     counts = np.bincount(user)
     starts = np.cumsum(counts) - counts

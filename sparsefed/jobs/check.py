@@ -29,7 +29,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Findings:
-    """None stands for what does not apply, or what the social party does not show."""
+    """What a check of the rating party's config found.
+
+    None stands for what does not apply, or what the social party does not show.
+    """
 
     users: int
     items: int

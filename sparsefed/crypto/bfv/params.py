@@ -66,7 +66,7 @@ class Params:
 
     @property
     def flood_bits(self) -> int:
-        """Flooding noise is uniform on [-2^flood_bits, 2^flood_bits)."""
+        """The size of flooding noise, which is uniform on [-2^flood_bits, 2^flood_bits)."""
         return self.q.bit_length() - ring.bits(self.modulus) - FLOOD_MARGIN_BITS
 
     def flooding_distance(self, coefficients: float) -> float:

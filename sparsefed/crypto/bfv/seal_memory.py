@@ -26,7 +26,7 @@ def _in_place(address: int, count: int) -> np.ndarray:
 
 
 def _through_kernel(address: int, count: int) -> np.ndarray:
-    """Slower, but a wrong address gives an error where the other would crash."""
+    """Read words through /proc. That is slower, but a wrong address cannot crash the process."""
     with open("/proc/self/mem", "rb", buffering=0) as memory:
         memory.seek(address)
         return np.frombuffer(memory.read(8 * count), np.uint64)

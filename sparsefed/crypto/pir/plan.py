@@ -94,7 +94,7 @@ class Plan:
 
     @cached_property
     def height(self) -> int:
-        """The cheapest grid is taller than wide, as a column costs more than a row."""
+        """The rows of the cheapest grid. It is taller than wide, since a column costs more."""
         return min(self.cells, math.ceil(math.sqrt(self.cells * (1 + COLUMN_COST * self.planes))))
 
     @property
@@ -135,7 +135,7 @@ class Plan:
 
     @property
     def replies_per_plane(self) -> int:
-        """SealPIR returns a ciphertext cut into plaintexts, and each of those encrypted again."""
+        """The ciphertexts for one plane. SealPIR cuts its result up, and encrypts each piece."""
         if self.variant.multiplies:
             return 1
         return math.ceil(self.switched_bytes / self.plaintext_bytes)

@@ -89,7 +89,10 @@ class _Placement:
             )
 
     def _begins_with_row_numbers(self) -> bool:
-        """As pandas and R write them: under no name, and before the columns ``0`` or ``V1``."""
+        """Whether the first column only numbers the rows.
+
+        pandas and R write such a column under no name, and before the columns ``0`` or ``V1``.
+        """
         header, kind = self.header, self.kind
         if len(header) < 2 or not roles.is_index_name(header[0]):
             return False
@@ -134,7 +137,7 @@ class _Placement:
             self._warn_of_ignored(found)
 
     def _find_time(self) -> None:
-        """By name, or by content where the names say nothing. Of two, neither is taken."""
+        """Place the times, by name or else by content. Of two such columns, neither is taken."""
         found = roles.columns_named("time", self.header, self.kind)
         if not found and (self.table.guessed or not self.header):
             found = [column.at for column in self._spare() if all(map(is_time, column.cells))]
@@ -178,7 +181,7 @@ class _Placement:
     def _refuse_unknown(
         self, missing: list[str], unplaced: list[SampleColumn], cause: str
     ) -> DataError:
-        """Where a header names all roles but one, the refusal says so in place of ``cause``."""
+        """The refusal for ``cause``, or a more exact one if a header names all roles but one."""
         kind, role = self.kind, missing[0]
         if not (self.header and unplaced and len(missing) == 1 < len(kind.required)):
             return ambiguous(self.table, cause, kind)

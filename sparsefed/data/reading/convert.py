@@ -41,7 +41,7 @@ def to_entries(tables: Iterable[Table], kind: Kind) -> Entries:
 
 
 def _check_alike(first: Table, other: Table, kind: Kind) -> None:
-    """A stray file in a folder, or a part without the header, must not be read another way."""
+    """Refuse a file with other columns than the first, such as a stray one in a folder."""
     extras = [{kind.value, "time"} & set(table.positions) for table in (first, other)]
     same_names = first.labels == other.labels or not (first.labels and other.labels)
     same_places = same_names and first.positions == other.positions

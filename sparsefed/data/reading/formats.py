@@ -118,7 +118,7 @@ def _read_text(opened: Opened, kind: Kind) -> Table:
 
 
 def _is_lgl(start: bytes) -> bool:
-    """In igraph's LGL, ``# ann`` is no comment: below it stand her friends, and any weights."""
+    """Whether this is igraph's LGL, where ``# ann`` is no comment but heads a list of friends."""
     users = set(re.findall(rb"(?m)^# (\S+)$", start))
     friends = set(re.findall(rb"(?m)^([^#\s,;]+)(?: [-+.\de]+)?$", start))
     return bool(re.match(rb"# \S+\n[^#]", start) and users & friends)

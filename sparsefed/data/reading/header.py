@@ -94,7 +94,7 @@ def _find_start(
 
 
 def _refuse_single_column(name: str, top: Sequence[SampleRow], kind: Kind) -> None:
-    """Under the header ``item``, the row ``Green Mug`` is one id, and no user and item."""
+    """Refuse a table of one named column. Under ``item``, ``Green Mug`` is no user and item."""
     for row in () if kind.is_list or kind.as_released else top:
         whole = " ".join(row.cells)
         for role in kind.ids:

@@ -32,7 +32,7 @@ class SampleColumn:
         return self.is_named_a_time() or (bool(self.cells) and all(map(is_timestamp, self.cells)))
 
     def is_named_a_time(self) -> bool:
-        """A name that only contains "time" or "date" needs cells that look like dates."""
+        """Whether the name stands for times. One that just contains "date" needs dates below it."""
         name = self.name or ""
         if self.as_released or not roles.mentions_time(name):
             return roles.mentions_time(name)

@@ -64,7 +64,7 @@ def grow_links(links: Any, times: int, seed: int) -> sparse.csr_matrix:
 
 
 def grow_ratings(ratings: Any, times: int) -> sparse.csr_matrix:
-    """Every copy of a user rates what the original did. Rows are as in ``grow_links``."""
+    """Ratings for ``times`` copies of each user, who rate alike. Rows are as in ``grow_links``."""
     ratings = sparse.csr_matrix(ratings)
     _check_growth(ratings, times)
     return _stacked(ratings, times, np.tile(ratings.indices, times), ratings.shape[1])

@@ -14,9 +14,10 @@ EXIT_SECONDS = 2.0  # a process that is still busy by then is of no more use
 
 
 class LocalParty(SocialProcess):
-    """It waits to be told how our ids are written, for its report of a mismatch.
+    """The rating party's handle on a social party that it has started, and its channel to it.
 
-    ``error`` and ``peak_bytes`` are final once it is closed.
+    The process waits to be told how our ids are written, for its report of a mismatch. ``error``
+    and ``peak_bytes`` are final once it is closed.
     """
 
     error: errors.SparsefedError | None = None

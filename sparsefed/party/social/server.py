@@ -49,7 +49,7 @@ class _Stamped(logging.LoggerAdapter[logging.Logger]):
 
 
 class Server:
-    """``read_config`` is called at the start, and for each SIGHUP."""
+    """Admits rating parties and runs their sessions. It reads the config again on each SIGHUP."""
 
     def __init__(self, read_config: Callable[[], Config]) -> None:
         self._log = _Stamped()

@@ -118,7 +118,7 @@ class _Pages(BaseHTTPRequestHandler):
             super().handle()
 
     def log_message(self, *_: Any) -> None:
-        """Monitors ask all the time, and would drown the log."""
+        """Log no request. Monitors ask all the time, and would drown the log."""
 
 
 class _PageServer(socketserver.ThreadingTCPServer):

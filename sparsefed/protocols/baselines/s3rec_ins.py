@@ -36,7 +36,7 @@ def _sizes(terms: Terms) -> triples.Sizes:
 
 
 def _triples_per_message(terms: Terms) -> int:
-    """A whole number of replies."""
+    """How many triples travel together. They fill a whole number of replies."""
     slots = _sizes(terms).slots
     return slots * ceil_div(paillier_costs.CIPHERTEXTS_PER_MESSAGE // 2, slots)
 
@@ -129,7 +129,7 @@ class S3RecInsSocial(SocialHalf):
 
 
 def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
-    """Assumes an entry on the diagonal for each user who has links."""
+    """The protocol's cost, with an entry on the diagonal for each user who has links."""
     sizes, users = _sizes(terms), terms.users
     parts = (int(np.count_nonzero(row_lengths)), int(row_lengths.sum()))
     entries = sum(parts)

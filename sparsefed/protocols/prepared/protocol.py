@@ -114,7 +114,7 @@ class PreparedSocial(SocialHalf):
 
 @operation("sum kernel", PROBE_WORDS)
 def _addition() -> Call:
-    """NumPy's additions stand in for the sum kernel's, so that a forecast need not load numba."""
+    """Time NumPy's additions in place of the sum kernel's, so that a forecast needs no numba."""
     total, term = np.ones((2, PROBE_WORDS), np.uint64)
     return lambda: np.add(total, term, out=total)
 

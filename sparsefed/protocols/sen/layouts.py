@@ -155,7 +155,7 @@ class UserWindows(Layout):
         return [sum(self.slots.unpack(plaintext)) for plaintext in plaintexts]
 
     def count(self, row_lengths: np.ndarray) -> Work:
-        """Assumes that a row's links fall into windows at random."""
+        """The work of combining and masking, if a row's links fall into windows at random."""
         terms, lengths = self.terms, row_lengths[row_lengths > 0]
         windows = self.records * (1 - (1 - 1 / self.records) ** lengths)
         # The primes of slots that a row never uses divide all its weights, and cost one power.

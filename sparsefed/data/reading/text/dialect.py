@@ -136,7 +136,10 @@ def _are_columns(rows: list[SampleRow], spaced: bool, id_column: int | None = No
 def _refuse_unclear_list(
     name: str, whole: list[SampleRow], spaced: list[SampleRow], kind: Kind
 ) -> None:
-    """``user city`` above ``ann Paris`` is a header, but ``Customer list`` above names is not."""
+    """Refuse a list whose lines may be ids that hold spaces, or several columns.
+
+    ``user city`` above ``ann Paris`` is a header, but ``Customer list`` above names is not.
+    """
     rows = [row for row in spaced if not row.comment]
     at = find_named_header(rows, kind)
     if at is None or find_named_header([row for row in whole if not row.comment], kind) is not None:

@@ -79,7 +79,7 @@ def networkx_edges(name: str, blocks: Blocks, pattern: re.Pattern[bytes]) -> Ite
 
 
 def pajek_edges(name: str, blocks: Blocks) -> Iterator[Edge]:
-    """A vertex's label is its id, and its number if it has none."""
+    """Yield a Pajek file's edges. A vertex's id is its label, or its number if it has none."""
     labels: dict[bytes, bytes] = {}
     section, taken = b"", set()
     for line, text in each_line(blocks):

@@ -20,7 +20,7 @@ _END_OF_FILE_MARK = b"\x1a"  # left by DOS's `copy`
 
 
 def read_blocks(opened: Opened) -> Blocks:
-    """UTF-16 and UTF-32 become UTF-8. Other bytes pass as they are."""
+    """Yield the file in blocks of whole lines. UTF-16 and UTF-32 become UTF-8; the rest stays."""
     line, rest = 1, b""
     try:
         for chunk in _chunks(opened):

@@ -24,7 +24,7 @@ _GML_WORDS = {"nan": "NAN", "na": "NAN", "inf": "INF", "+inf": "INF", "-inf": "-
 
 
 def read_graph(form: str, opened: Opened, kind: Kind) -> Table:
-    """An undirected edge is one link, as it is in a list of edges."""
+    """Read a graph's edges as links. An undirected edge is one link, as in a list of edges."""
     import networkx as nx
 
     content = _xml(opened) if form in ("GraphML", "GEXF") else whole_text(opened)
@@ -47,14 +47,14 @@ def read_graph(form: str, opened: Opened, kind: Kind) -> Table:
 
 
 def _xml(opened: Opened) -> bytes:
-    """An editor that saves XML as UTF-16 leaves its declaration saying UTF-8."""
+    """The XML's bytes. UTF-16 loses its declaration, which editors leave saying UTF-8."""
     if unicode_encoding(opened.head()):
         return re.sub(rb"\A\s*<\?xml.*?\?>", b"", whole_text(opened))
     return opened.seekable().read().lstrip()
 
 
 def _refuse_entities(name: str, content: bytes) -> None:
-    """An entity can blow a small file up without bound, or pull in another file."""
+    """Refuse XML that declares entities: they can grow without bound, or pull in other files."""
 
     def refuse(*_: Any) -> None:
         raise DataError(f"{name} declares XML entities, which are never expanded. Export it again.")
@@ -94,9 +94,9 @@ def _plain_gml(content: bytes) -> str:
 
 
 def _ids(name: str, graph: Any, form: str, kind: Kind) -> dict[Any, str]:
-    """Where a writer numbered the nodes itself, as GML's and igraph do, their names are the ids.
+    """Each node's user id: its own id, or its name where the writer only numbered the nodes.
 
-    ``data.link_columns`` can name the attribute that holds them.
+    GML's writers and igraph do that. ``data.link_columns`` can name the attribute with the ids.
     """
     own = {node: str(node) for node in graph}
     named = {"id": own}

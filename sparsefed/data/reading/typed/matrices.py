@@ -26,7 +26,7 @@ _OTHER_PARTYS_MATRIX = {"links": "rating", "ratings": "trustnetwork"}
 
 
 def read_matlab(opened: Opened, kind: Kind) -> Table:
-    """A dense matrix is a table without a header. A sparse one has ids from 1 on both axes."""
+    """Read a MATLAB matrix: a dense one as a table, and a sparse one with ids from 1."""
     from scipy.io import whosmat
 
     content = opened.seekable().read()
@@ -58,7 +58,7 @@ def _load_matlab(content: bytes, variable: str) -> Any:
 
 
 def read_matrix_market(opened: Opened, kind: Kind) -> Table:
-    """Ids count from 1, as the file writes them. A symmetric matrix gives both directions."""
+    """Read a Matrix Market file, with ids from 1. A symmetric matrix gives both directions."""
     from scipy.io import mminfo, mmread
 
     content = b"%%" + whole_text(opened).lstrip().lstrip(b"%")  # some collections write one sign
@@ -71,7 +71,7 @@ def read_matrix_market(opened: Opened, kind: Kind) -> Table:
 
 
 def read_npz(opened: Opened, kind: Kind) -> Table:
-    """Ids count from 0, as in Python. SciPy loads no pickle from such a file."""
+    """Read a SciPy sparse matrix, with ids from 0. SciPy loads no pickle from such a file."""
     file = opened.seekable()
     with opened.blamed_as("SciPy .npz"):
         matrix = _checked_cells(sparse.load_npz(file))

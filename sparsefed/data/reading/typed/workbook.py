@@ -31,7 +31,7 @@ def read_workbook(opened: Opened, kind: Kind) -> Table:
 
 
 def _likely_sheets(sheets: dict[str, Any], opened: Opened, kind: Kind) -> list[str]:
-    """Those with a fitting header, else those wide enough. A sheet of notes is neither."""
+    """The sheets that may hold the table: those with a fitting header, else those wide enough."""
     samples = {title: _sample(list(islice(_rows(s), SAMPLE_ROWS))) for title, s in sheets.items()}
     filled = [title for title, rows in samples.items() if rows]
     if opened.source and opened.source.member_required:

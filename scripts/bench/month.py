@@ -5,7 +5,9 @@
 
 Each day users join and leave on both sides, and the shop trains at night. The API is under load
 throughout. In the first half each service is killed, reloaded, moved and given a new certificate,
-during sign-ups. In the second half neither restarts, so that any growth of their memory shows.
+during sign-ups. In the second half the social party hangs now and then, but neither restarts, so
+that any growth of their memory shows.
+
 It exits with 1 if a call failed, a tally was lost, a second charge was made or memory grew.
 """
 
@@ -38,6 +40,7 @@ from sparsefed.transport.certificates import LOOPBACK_NAMES, Authority
 
 FIRST_USERS, JOINERS, FRIENDS, KEPT_RUNS = 120, 6, 12, 3
 CALLERS, PAUSE_SECONDS = 2, 0.1
+FROZEN_SECONDS = 5
 MOST_GROWTH_MB = 5
 SETTINGS = RATING_KEYS | {
     "model.feedback": "implicit",
@@ -66,6 +69,7 @@ class Month:
         self.early_bird = next(self.numbers)  # joins the shop a day before the platform
         self.tallies: dict[int, list[int]] = {}  # of those who signed up, as first stored
         self.forgotten: set[int] = set()
+        self.sign_ups: list[tuple[float, str | None]] = []  # the seconds and the source of each
         self.codes: Counter[int | str] = Counter()
         self.api_is_down, self.api_stops, self.is_over = False, 0, threading.Event()
         self.social = social_party(root / "social", root / "serve.log", "compute.workers=1")
@@ -186,7 +190,9 @@ class Month:
 
         def sign_up(place: int, user: int) -> None:
             time.sleep(0.03 * place)
-            self.call("/recommend", user=name(user), welcome=True)
+            started = time.perf_counter()
+            source = self.call("/recommend", user=name(user), welcome=True).get("source")
+            self.sign_ups.append((time.perf_counter() - started, source))
 
         with ThreadPoolExecutor(JOINERS) as customers:
             calls = customers.map(sign_up, range(JOINERS), users)
@@ -219,6 +225,11 @@ class Month:
 
     def reload(self, service: Service) -> None:
         service.reload()
+
+    def freeze(self, service: Service) -> None:
+        service.process.send_signal(signal.SIGSTOP)
+        time.sleep(FROZEN_SECONDS)
+        service.process.send_signal(signal.SIGCONT)
 
     def move(self, service: Service) -> None:
         with self.stopped(service, signal.SIGTERM):
@@ -283,6 +294,8 @@ class Month:
         if any("/torch/" in library.path for library in libraries):
             self.faults.append("the API has torch in memory")
         print(f"Calls: {dict(self.codes)}. Tallies kept: {len(self.tallies)}. ε spent: {spent}.")
+        seconds, sources = zip(*self.sign_ups, strict=True)
+        print(f"Sign-ups: {dict(Counter(sources))}. The slowest took {max(seconds):.1f} s.")
         print(f"Lost answers fetched again: {self.social.log.count('latest replies again')}.")
 
     def check_memory(self, megabytes: list[tuple[float, float]]) -> None:
@@ -308,7 +321,8 @@ def main() -> None:
         try:
             month.begin(running)
             for day in range(days):
-                month.play_day(mishaps[day::rough] if day < rough else [])
+                later = [("freeze", "social")] * (day % 5 == 0)
+                month.play_day(mishaps[day::rough] if day < rough else later)
                 megabytes.append((month.api.megabytes(), month.social.megabytes()))
                 print("Day {}: api {:.1f} MB, serve {:.1f} MB".format(day + 1, *megabytes[-1]))
             month.check_end()

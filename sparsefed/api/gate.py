@@ -4,6 +4,7 @@ import asyncio
 import hmac
 import ipaddress
 import re
+from contextlib import suppress
 
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
@@ -14,6 +15,7 @@ from sparsefed.api.bodies import MOST_BYTES
 
 TOKEN_VARIABLE = "SPARSEFED_API_TOKEN"
 BODY_SECONDS = 10.0
+LINGER_SECONDS = 2.0
 _HOST = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<name>[^:]+))(?::[0-9]+)?")
 _TOO_LARGE = f"body: it may have {MOST_BYTES:,} bytes at most."
 
@@ -42,7 +44,10 @@ class Gate:
                 receive = await _with_whole_body(headers, receive)
         except HTTPException as refusal:
             answer = JSONResponse({"detail": refusal.detail}, refusal.status_code, refusal.headers)
-            await answer(scope, receive, send)
+            if headers.get("connection", "").lower() == "close":
+                await _answer_and_linger(answer, receive, send)
+            else:
+                await answer(scope, receive, send)
         else:
             await self._app(scope, receive, send)
 
@@ -62,6 +67,18 @@ class Gate:
                     f"Authorization: send `Bearer` and the value of {TOKEN_VARIABLE}.",
                     {"WWW-Authenticate": "Bearer"},
                 )
+
+
+async def _answer_and_linger(answer: JSONResponse, receive: Receive, send: Send) -> None:
+    """Drop the rest of the body before closing, or a client that is still sending sees a reset."""
+    start = {"status": answer.status_code, "headers": answer.raw_headers}
+    await send({"type": "http.response.start", **start})
+    await send({"type": "http.response.body", "body": answer.body, "more_body": True})
+    with suppress(TimeoutError):
+        async with asyncio.timeout(LINGER_SECONDS):
+            while (await receive()).get("more_body"):
+                pass
+    await send({"type": "http.response.body"})
 
 
 async def _with_whole_body(headers: Headers, receive: Receive) -> Receive:

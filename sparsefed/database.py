@@ -5,8 +5,6 @@ log holds what was deleted.
 """
 
 import json
-import os
-import secrets
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -14,7 +12,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from sparsefed.errors import DataError, SparsefedError
-from sparsefed.files import sync_folder
+from sparsefed.files import atomic_write
 from sparsefed.spans import spans
 
 WAIT_SECONDS = 60.0  # for another process's commit
@@ -58,15 +56,8 @@ class Database:
 
     def save_as(self, path: Path) -> None:
         """Write a compact copy that replaces ``path`` whole, or not at all."""
-        partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-        try:
-            with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-                self.rows("VACUUM INTO ?", partial.absolute().as_uri())
-                os.fsync(file.fileno())
-            os.replace(partial, path)
-        finally:
-            partial.unlink(missing_ok=True)
-        sync_folder(path.parent)
+        with atomic_write(path, 0o600) as file:
+            self.rows("VACUUM INTO ?", Path(file.name).absolute().as_uri())
 
     def __getitem__(self, name: str) -> Any:
         """A fact, or None if it was never set."""

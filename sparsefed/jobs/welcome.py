@@ -78,9 +78,8 @@ def ask_about(users: list[str], model: Model, run: Path, line: SeriesLine) -> di
     if new := list(dict.fromkeys(evened[at] for at in np.flatnonzero(~known).tolist())):
         with folder.holding(run) as store:
             line.finish_pending(store)
-            store.welcome(new)
-            if not all(store.column("deeds", new)):
-                line.ask(store, Plan(new))
+            if askers := store.welcome(new):
+                line.ask(store, Plan(askers))
     served = ~model.falls_back(users)
     outcomes = {"added": served & ~known, "known": known, "unanswered": ~served}
     return {

@@ -60,6 +60,7 @@ def test_no_file_of_any_run_holds_an_erased_user_and_the_others_keep_their_lists
     assert not holders(VOTER, "a", "c") and not holders(ASKER, "a", "c")
     again = welcome("c", [ASKER, "u90"])  # it has had its one ask
     assert again.ids["unanswered"] == [ASKER] and serves_its_own_kind("c", [89, 90])
+    assert not holders(ASKER, "a", "c")
 
 
 def test_what_is_out_of_reach_is_named_and_a_later_call_finishes_the_work(config, tmp_path):

@@ -74,11 +74,11 @@ def forget(
         done = job.forget(name, users, overrides or ())
         left = (
             "Until the next training, the items' vectors and the taste groups still reflect their "
-            "ratings. Delete them from your data files, or that training brings them back."
+            "ratings. If your data files still have them, that training brings them back."
         )
     else:
         done = job.forget_members(load_config(name, overrides or ()), users)
-        left = "Delete them from data.links and data.members too, and send `serve` a SIGHUP."
+        left = "If data.links or data.members still has them, delete them and reload `serve`."
     print(f"Users found and erased: {len(done.forgotten):,}. {left}")
     if done.unreached:
         raise SparsefedError(" ".join([*done.unreached, "Repeat this command later."]))

@@ -18,7 +18,7 @@ model:
   feedback: implicit       # for lists; explicit predicts stars
 privacy:
   release: private         # the social party adds noise, which hides each single link
-  epsilon: 4               # taken from this company's budget there, once for a whole series of runs
+  epsilon: 4               # smaller hides the links better: choose it before the first real training
   # reuse: runs/first      # continue that run's series on grown data, at no new charge
 peer:
   address: localhost:7461  # the social party's host, as its certificate names it

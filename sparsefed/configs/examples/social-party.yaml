@@ -18,6 +18,6 @@ peer:
 policy:
   allow_exact: false       # exact releases would let the rating party recover the graph
   epsilon_budget: 8        # for each rating party, over all its series
-  ledger: ledger.json      # what has been spent; back it up, and never delete it
+  ledger: ledger.json      # what has been spent; in production give an absolute path, and back it up
   # status_address: localhost:7463  # answers GET /health and /metrics
   # peers: [CN=rating]     # the certificate subjects to serve; by default, all that ca signed

@@ -59,7 +59,8 @@ class Ledger:
             return _Content.model_validate(tree).peers
         except FileNotFoundError:
             if not self.path.parent.is_dir():
-                raise self._error("is in a folder that does not exist", "Create it") from None
+                mend = "If the ledger has moved, name its new place. For a first start, create it"
+                raise self._error("is in a folder that does not exist", mend) from None
             return {}
         except OSError as error:
             raise self._error(f"cannot be read ({error.strerror})") from None

@@ -8,6 +8,7 @@ and inherits nothing. A session that crashes takes no other with it, and its key
 import gc
 import itertools
 import logging
+import os
 import signal
 import threading
 import time
@@ -107,12 +108,13 @@ class Server:
         budget = self._admission.ledger.epsilon_budget
         self._log.info(
             "Listening on %s, for up to %d sessions at once. Exact releases are %s. Private ones "
-            "have %s for each rating party, recorded in %s.",
+            "have %s for each rating party, recorded in %s. To reload: kill -HUP %d",
             self._listener.address,
             self._files.most_sessions,
             "allowed" if self._files.config.policy.allow_exact else "refused",
             "no limit on epsilon" if budget is None else f"a budget of epsilon {budget:g}",
             self._admission.ledger.path,
+            os.getpid(),
         )
 
     def _stop(self, *_: object) -> None:

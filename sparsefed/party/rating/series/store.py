@@ -69,11 +69,18 @@ class SeriesStore(Database):
     def welcomed(self) -> list[str]:
         return [id_from(id_) for (id_,) in self.rows("SELECT id FROM users WHERE welcomed")]
 
-    def welcome(self, ids: Sequence[str]) -> None:
-        """Let every model of the series serve these users, whether or not its data has them."""
+    def welcome(self, ids: Sequence[str]) -> list[str]:
+        """Let every model of the series serve these users. Return those who may still ask.
+
+        One who was erased after its turn can get no tally, and so is not stored again.
+        """
+        hashes = self._hashes(ids)
+        spent = dict(self.among("SELECT hash, deeds FROM erased WHERE hash IN (...)", hashes))
+        ids = [id_ for id_, hash_ in zip(ids, hashes, strict=True) if not spent.get(hash_)]
         with self.transaction():
             self.add_users(ids)
             self.among("UPDATE users SET welcomed = 1 WHERE id IN (...)", stored(ids))
+        return [id_ for id_, deeds in zip(ids, self.column("deeds", ids), strict=True) if not deeds]
 
     def add_users(self, ids: Sequence[str]) -> None:
         """One who was erased comes back with its deeds, so that it never asks twice."""

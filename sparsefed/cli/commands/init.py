@@ -23,7 +23,7 @@ class Role(StrEnum):
 _STARTS = {
     Role.BOTH: ("own-data.yaml", "ratings.csv and links.csv", "train"),
     Role.RATING: ("rating-party.yaml", "ratings.csv and the certificates", "check"),
-    Role.SOCIAL: ("social-party.yaml", "links.csv, members.txt and the certificates", "serve"),
+    Role.SOCIAL: ("social-party.yaml", "links.csv and the certificates", "serve"),
 }
 
 

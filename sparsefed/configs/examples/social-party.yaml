@@ -8,7 +8,9 @@ data:
   dir: datasets/own        # relative to the folder in which you run sparsefed
   ratings: null            # this host never has them
   links: links.csv         # user, friend, and optionally a weight
-  members: members.txt     # all your users, one a line, with links or without
+  # Set this before the first series. Without it, sign-ups are slow and a cheating peer can learn
+  # who has a link.
+  # members: members.txt   # all your users, one a line, with links or without
   user_ids: text           # email or phone evens out how they are written; tell the other side
 peer:
   address: localhost:7461  # where to listen; 0.0.0.0:7461 accepts other hosts

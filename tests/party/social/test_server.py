@@ -185,7 +185,7 @@ def test_a_truncated_frame_is_logged(service):
 @pytest.mark.parametrize(
     ("kind", "change", "complaint"),
     [
-        ("hello", {"version": 1, "novelty": 1}, "session version 1 and the social party 2"),
+        ("hello", {"version": 1, "novelty": 1}, "session version 1 and the social party 3"),
         ("hello", {"users": "many"}, "garbled: its users"),
         ("hello", {"users": 10**8}, r"limit was passed \(see compute\.memory_limit"),
         ("hello", {"cluster": "0" * 20_000}, "oversized"),

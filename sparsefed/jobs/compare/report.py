@@ -115,9 +115,9 @@ class Comparison:
             line += [", ".join(sorted(used)) or "-", self.how_run(row)]
         if not (apart := [metric for metric in self.columns if metric not in first]):
             return _aligned(lines)
-        gains = [
-            [f"Gain in {LABELS[m]}:", str(self.gain_in(m))] for m in self._judged if m in apart
-        ]
+        # A gain over a score of 0 has no size.
+        judged = [m for m in self._judged if m in apart and self[self.twin].mean(m) > 0]
+        gains = [[f"Gain in {LABELS[m]}:", str(self.gain_in(m))] for m in judged]
         return "\n\n".join(map(_aligned, filter(None, [lines, self._lines(apart), gains])))
 
     def _lines(self, metrics: list[str]) -> list[list[str]]:

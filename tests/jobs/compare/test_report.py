@@ -45,6 +45,19 @@ def test_the_verdict_claims_no_more_than_the_users_scores_show(users, noise, err
     assert found.verdict.endswith(f"{gain['low']:+.2%} to {gain['high']:+.2%}, {users} users).")
 
 
+def test_no_gain_is_printed_for_a_group_in_which_the_controls_score_nothing():
+    rows = [
+        ModelResults(name, name != "plain MF")
+        for name in ("social model", "shuffled graph", "plain MF")
+    ]
+    for row, new in zip(rows, (0.1, 0, 0), strict=True):
+        scores = {"ndcg_at_10": 0.5, "history_ndcg_at_10": 0.5, "new_ndcg_at_10": new}
+        row.add_scores({name: Terms(np.arange(30), np.full(30, x)) for name, x in scores.items()})
+    columns = list(rows[0].metrics[0])
+    table = Comparison(Path(), rows, [], columns, columns[0], "prepared", False, []).table()
+    assert "Gain in NDCG@10 with a history" in table and "Gain in new-user" not in table
+
+
 def test_edges_and_unfinished_trainings_are_named_with_the_key_to_raise():
     sound = ModelResults("social model", edges=[{}, {}], improving=[False, False])
     assert search_notes([sound], "seed", "compare.epochs") == []

@@ -14,6 +14,7 @@ from sparsefed.model.metrics import Terms
 
 RESAMPLES = 2000
 TAILS = (0.025, 0.975)
+FEWEST_USERS = 20  # resampling fewer gives too narrow an interval
 # More users are drawn in this many fixed random groups, which gives the same interval sooner.
 MOST_DRAWN = 4000
 
@@ -28,6 +29,8 @@ class Gain:
     users: int
 
     def __str__(self) -> str:
+        if self.users < FEWEST_USERS:
+            return f"unknown: that takes {FEWEST_USERS} scored users, not {self.users}"
         interval = f"95% interval {self.low:+.2%} to {self.high:+.2%}"
         return f"{self.value:+.2%} ({interval}, {self.users:,} users)"
 

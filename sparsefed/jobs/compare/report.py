@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsefed.jobs.compare.gain import Gain, UserTotals, gain_over
+from sparsefed.jobs.compare.gain import FEWEST_USERS, Gain, UserTotals, gain_over
 from sparsefed.model.metrics import Terms
 
 SOCIAL, SHUFFLED = "social model", "shuffled graph"
@@ -31,7 +31,6 @@ LABELS = OVERALL | APART | {"test_new_recall_at_10": "new-user recall@10"}
 # Two trainings differ a little by luck alone, and on a large set the interval shows even that. So
 # a gain counts only from this share of the control's score.
 LEAST_GAIN = 0.002
-FEWEST_USERS = 20  # resampling fewer gives too narrow an interval
 
 
 @dataclass

@@ -12,6 +12,7 @@ from sparsefed.data.sets.demo import DEMO_DIR
 from sparsefed.errors import ConfigError
 from sparsefed.jobs.compare import report
 from sparsefed.jobs.compare.contenders import Contenders
+from sparsefed.jobs.compare.gain import FEWEST_USERS
 from sparsefed.jobs.compare.publish import REPORT, publish
 from sparsefed.jobs.compare.report import Comparison, ModelResults
 from sparsefed.jobs.compare.search import EPOCHS
@@ -101,7 +102,7 @@ def _comparison(rows: list[ModelResults], twin: str, trials: Trials) -> Comparis
     config = trials.config
     # Unless users are held out whole, those who happen to have no history are seldom a fair sample.
     new = rows[0].by_user.get("test_new_ndcg_at_10", [])
-    enough = any(len(seed.users) >= report.FEWEST_USERS for seed in new)
+    enough = any(len(seed.users) >= FEWEST_USERS for seed in new)
     apart = config.split.new_users > 0 or config.data.test is not None or enough
     columns = [
         metric

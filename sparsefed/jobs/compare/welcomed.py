@@ -25,11 +25,9 @@ def compare_welcomed(model: Model, ratings: Ratings, seed: int, folder: Path) ->
     liked, unknown = _later_likings(model, ratings, welcomed)
     users = np.flatnonzero(np.diff(liked.indptr))
     if not len(users):
-        example = model.users.ids.ids[welcomed[0]]
         raise DataError(
-            f"None of the {len(welcomed):,} welcomed users, such as {example!r}, likes one of the "
-            "run's items in data.ratings. Give ratings from after they were welcomed, with the "
-            "run's ids."
+            f"None of the {len(welcomed):,} welcomed users likes one of the run's items in "
+            "data.ratings. Give ratings from after they were welcomed, with the run's ids."
         )
     own = best_scored(model.score_rows)(users, model.seen)
     random = np.random.default_rng([seed, *b"shuffle"])

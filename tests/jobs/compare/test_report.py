@@ -42,7 +42,8 @@ def test_the_verdict_claims_no_more_than_the_users_scores_show(users, noise, err
     gain = found.as_dict()["gain"]
     social, *controls = (row.mean("test_rmse") for row in found.rows)
     assert gain["value"] == pytest.approx(1 - social / min(controls))
-    assert found.verdict.endswith(f"{gain['low']:+.2%} to {gain['high']:+.2%}, {users} users).")
+    interval = f"{gain['low']:+.2%} to {gain['high']:+.2%}, {users} users)."
+    assert found.verdict.endswith(interval if users >= 20 else f"20 scored users, not {users}.")
 
 
 def test_no_gain_is_printed_for_a_group_in_which_the_controls_score_nothing():

@@ -68,7 +68,7 @@ def test_a_low_rating_is_no_liking(tmp_path):
 
 
 def test_what_cannot_be_scored_is_refused(run, tmp_path):
-    with pytest.raises(DataError, match="None of the 60 welcomed users"):
+    with pytest.raises(DataError, match="None of the 60 welcomed users likes"):
         compare(settings(LISTS), tmp_path, TODAY[~TODAY.user.isin(NEWCOMERS)], welcomed=run[0])
     with pytest.raises(ConfigError, match="implicit feedback"):
         compare(settings(), tmp_path, TODAY, welcomed=run[0])

@@ -24,9 +24,6 @@ class Metrics:
             "sparsefed_call_seconds", "Their time.", ["route"], registry=registry, buckets=BUCKETS
         )
         self.lists = Counter("sparsefed_lists", "Lists served.", ["source"], registry=registry)
-        self.sign_ups = Counter(
-            "sparsefed_sign_ups", "New users asked about.", ["outcome"], registry=registry
-        )
         Gauge(
             "sparsefed_reload_failed", "1 while the newest run is not served.", registry=registry
         ).set_function(lambda: service.follower.trouble.cause is not None)
@@ -34,6 +31,9 @@ class Metrics:
             Gauge(
                 "sparsefed_social_party_up", "0 if the latest request failed.", registry=registry
             ).set_function(lambda: sign_ups.trouble.cause is None)
+            Gauge(
+                "sparsefed_welcomed_users", "Users welcomed since the start.", registry=registry
+            ).set_function(lambda: sign_ups.added)
 
 
 class Counting:

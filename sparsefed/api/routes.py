@@ -63,7 +63,8 @@ class Routes:
                 409, "users: only a run with privacy.release=private can welcome new ones."
             )
         users = {user: text_of(user) for user in body.users}
-        new, left = await self._sign_up([*users.values()], max(self._wait, WELCOME_SECONDS))
+        new = {*await self._sign_up([*users.values()], max(self._wait, WELCOME_SECONDS))}
+        left = {*await self._strangers([*new])}
         return bodies.Welcomed(
             added=_among(users, new - left),
             known=_among(users, {*users.values()} - new),
@@ -88,17 +89,18 @@ class Routes:
         """Counts and times, for Prometheus."""
         return Response(generate_latest(self._metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
-    async def _sign_up(self, users: list[str], seconds: float) -> tuple[set[str], set[str]]:
-        """Ask about the new ones for so long at most. Return them, and those still unanswered."""
-        new = await asyncio.to_thread(answers.strangers, self._service.served.model, users)
-        if not (new and self._service.sign_ups):
-            return {*new}, {*new}
+    async def _strangers(self, users: list[str]) -> list[str]:
+        return await asyncio.to_thread(answers.strangers, self._service.served.model, users)
+
+    async def _sign_up(self, users: list[str], seconds: float) -> list[str]:
+        """Ask about those who are new, and return them, within so many seconds."""
+        deadline = asyncio.get_running_loop().time() + seconds
+        if not (self._service.sign_ups and (new := await self._strangers(users))):
+            return []
         with suppress(TimeoutError):  # a request that has left goes on, and its answer is kept
-            await asyncio.wait_for(asyncio.wrap_future(self._service.sign_ups.submit(new)), seconds)
-        left = await asyncio.to_thread(answers.strangers, self._service.served.model, new)
-        self._metrics.sign_ups.labels("added").inc(len(new) - len(left))
-        self._metrics.sign_ups.labels("unanswered").inc(len(left))
-        return {*new}, {*left}
+            async with asyncio.timeout_at(deadline):
+                await asyncio.wrap_future(self._service.sign_ups.submit(new))
+        return new
 
 
 def application(service: Service, token: str | None, wait: float) -> FastAPI:

@@ -49,6 +49,8 @@ def test_one_call_welcomes_and_lists_and_the_model_is_written_at_the_stop(config
             "known": ["u1", "u80"],
             "unanswered": ["stranger"],
         }
+        assert client.call("/welcome", users=["u1"])["known"] == ["u1"]
+        assert "sparsefed_welcomed_users 3.0" in client.get("/metrics").text
         assert client.source("u82", history=["i2"]) == "history"
         assert load_model("a/model").falls_back("u80")
     assert not load_model("a/model").falls_back(["u80", "u81", "u82"]).any()

@@ -12,7 +12,6 @@ from sparsefed.data.links import load_links
 from sparsefed.jobs.serving.following import Follower
 from sparsefed.jobs.train import run as training
 from sparsefed.party.rating.series import folder
-from sparsefed.party.rating.series.line import SeriesLine
 from sparsefed.transport import tls
 from tests.support.api import api
 from tests.support.parties import MEMBERS, REMOTE, social_party, wait_until
@@ -60,10 +59,10 @@ def test_sign_ups_share_a_request_and_known_users_do_not_wait_for_it(config):
     users = [f"u{number}" for number in range(OLD, OLD + NEW)]
     with api("a") as client, ThreadPoolExecutor(NEW) as callers:
         batches = client.service.sign_ups._batches
-        wait_until(lambda: client.service.sign_ups._line and not batches._waiting)
+        wait_until(lambda: client.service.sign_ups._line)
+        batches.submit([]).result()  # so the line's first check is over
         with folder.holding(Path("a")):  # as a training does
-            stuck = client.service.sign_ups.submit([])
-            wait_until(lambda: stuck.running() or batches._waiting)
+            wait_until(batches.submit([]).running)
             calls = [callers.submit(client.source, user, welcome=True) for user in users]
             wait_until(lambda: sum(map(len, list(batches._waiting.values()))) == NEW)
             assert client.source("u1", welcome=True) == "history"
@@ -91,7 +90,9 @@ def test_an_absent_social_party_is_logged_once_and_its_users_are_welcomed_later(
 
 
 def test_an_answer_that_a_crash_lost_is_fetched_with_no_call(config):
-    lost = mock.patch.object(SeriesLine, "_read_answer", side_effect=KeyboardInterrupt)
+    lost = mock.patch(
+        "sparsefed.party.rating.series.requests.settle", side_effect=KeyboardInterrupt
+    )
     with lost, pytest.raises(KeyboardInterrupt):
         welcome("a", ["u80"])
     with api("a") as client:

@@ -5,7 +5,8 @@ import pytest
 from sparsefed.protocols.tally import deadline
 
 
-def test_a_small_request_waits_for_its_worst_case_and_a_large_one_is_rounded():
+def test_a_small_request_waits_for_its_worst_case_and_a_large_one_is_rounded(monkeypatch):
+    monkeypatch.setattr(deadline, "point_seconds", lambda: 1e-6)
     one, two = (deadline.step_seconds(rows, rows, 12, most_friends=512) for rows in (1, 2))
     assert deadline.REQUEST_SECONDS < one < two < deadline.step_seconds(2, 2, 12, 4096)
     assert deadline.step_seconds(10_000, 10_000, 10, 4096) == pytest.approx(0.6)

@@ -12,16 +12,20 @@ TICK_SECONDS = 0.05
 
 
 class Batches(Generic[T]):
-    """Calls ``work`` with the distinct users of all waiting calls, and gives each the result.
+    """Calls ``work`` with the distinct users of the waiting calls, and gives each the result.
 
     Work begins only on a fixed grid of ticks, so that its start does not show how long the last
-    piece took. ``rest`` gives the seconds to pause after a piece.
+    piece took. ``rest`` gives the seconds to pause after a piece, and ``most`` the calls that
+    one piece serves, oldest first.
     """
 
     def __init__(
-        self, work: Callable[[list[str]], T], rest: Callable[[], float] = lambda: 0.0
+        self,
+        work: Callable[[list[str]], T],
+        rest: Callable[[], float] = lambda: 0.0,
+        most: int | None = None,
     ) -> None:
-        self._work, self._rest = work, rest
+        self._work, self._rest, self._most = work, rest, most
         self._waiting: dict[Future[T], list[str]] = {}
         self._changed, self._closed = threading.Condition(), False
         # A daemon, since the work can wait for a lock or a silent peer.
@@ -57,7 +61,9 @@ class Batches(Generic[T]):
             with self._changed:
                 if self._closed:
                     return
-                waiting, self._waiting = self._waiting, {}
+                waiting = {
+                    call: self._waiting.pop(call) for call in list(self._waiting)[: self._most]
+                }
             if calls := [call for call in waiting if call.set_running_or_notify_cancel()]:
                 self._do(calls, [user for call in calls for user in waiting[call]])
                 time.sleep(self._rest())

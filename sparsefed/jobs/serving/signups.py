@@ -9,6 +9,7 @@ from sparsefed.party.rating.series.line import SeriesLine
 from sparsefed.party.rating.series.requests import Plan
 
 REST_SECONDS = 0.5  # after a failure, since each new connection costs the social party a process
+MOST_CALLS = 32  # in one request, so that a crowd's first lists are made while the others wait
 
 
 class SignUps:
@@ -23,7 +24,9 @@ class SignUps:
         self._line_is_for: object = None
         self.trouble = Trouble("New users get the popular items", "The social party answers again.")
         self.added = 0
-        self._batches = Batches(self._ask, lambda: REST_SECONDS if self.trouble.cause else 0.0)
+        self._batches = Batches(
+            self._ask, lambda: REST_SECONDS if self.trouble.cause else 0.0, MOST_CALLS
+        )
         self.submit = self._batches.submit
 
     def reconnect(self) -> None:

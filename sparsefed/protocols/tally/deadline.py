@@ -1,8 +1,8 @@
 """When a request's replies leave. Adding up takes longer with more links, which must not show."""
 
+import math
 import time
 import timeit
-from functools import cache
 
 import numpy as np
 
@@ -19,6 +19,8 @@ LONGEST_SECONDS = 3.0
 # Where the worst case would take longer than that, the real time is rounded up instead.
 STEP_SECONDS, STEP_SECONDS_PER_COUNT = 0.1, 5e-6
 
+_point_seconds = math.inf
+
 
 def step_seconds(rows: int, tallies: int, groups: int, most_friends: int) -> float:
     """The time for the worst case of a small request, and a step of rounding for a large one."""
@@ -30,16 +32,20 @@ def step_seconds(rows: int, tallies: int, groups: int, most_friends: int) -> flo
     return STEP_SECONDS + STEP_SECONDS_PER_COUNT * rows * groups
 
 
-@cache
 def point_seconds() -> float:
-    """How long this host takes to read and add a point, timed on points that are nobody's."""
-    count, size = 1024, group.WIDE_POINT_BYTES
+    """The least time so far in which this process has read and added a point that is nobody's.
+
+    Each call tries again, since a host that was busy for a moment would else stay slow for good.
+    """
+    global _point_seconds
+    count, size = 512, group.WIDE_POINT_BYTES
     text = group.written(group.base_times([2, 3]), size).tobytes() * (count // 2)
 
     def add() -> None:
         group.sums(group.read(text, size)[0], np.arange(count), np.array([0, count]))
 
-    return min(timeit.repeat(add, number=1, repeat=7)) / count
+    _point_seconds = min(_point_seconds, min(timeit.repeat(add, number=1, repeat=3)) / count)
+    return _point_seconds
 
 
 def wait_for_step(started: float, step: float) -> None:

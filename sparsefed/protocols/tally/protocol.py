@@ -31,8 +31,8 @@ if TYPE_CHECKING:  # workers import this module, and SciPy would double their st
     from scipy import sparse
 
 LABELS = 3
-COUNTS_PER_BLOCK = 8192  # rows × groups in one message, and in one task of about half a second
-ROWS_PER_SUM = 6144  # in one task of adding up, which covers one group
+COUNTS_PER_BLOCK = 18_000  # rows × groups in one message, and in one task of under a second
+ROWS_PER_SUM = 16_384  # in one task of adding up, which covers one group
 BYTES_PER_POINT = 400  # the social party's memory for one place of one row, with room to spare
 
 

@@ -44,3 +44,10 @@ def test_work_begins_on_the_grid_however_long_the_last_took_and_also_if_it_faile
         ticks = queue.submit([seconds]).result(PATIENCE) / TICK_SECONDS
         assert ticks == pytest.approx(round(ticks), abs=1e-6)
     assert queue.close(PATIENCE)
+
+
+def test_a_crowd_is_served_in_pieces_oldest_first():
+    batches = Batches(list, most=2)
+    pieces = [call.result(10) for call in [batches.submit([user]) for user in "abcde"]]
+    assert batches.close(10) and max(map(len, pieces)) == 2
+    assert list(dict.fromkeys(user for piece in pieces for user in piece)) == list("abcde")

@@ -261,7 +261,7 @@ def test_without_members_a_row_that_breaks_the_rule_counts_as_without_links(ledg
     assert [found[row] for row in range(5)] == [[0, 0, 0]] * 3 + [[0, 1, 1], [0, 0, 0]]
 
 
-def test_a_reply_leaves_at_a_deadline_that_no_link_moves(ledger, tmp_path):
+def test_a_reply_leaves_at_a_deadline_that_no_link_moves(ledger, tmp_path, monkeypatch):
     """The series is busy until then, so that a second connection cannot time the work either."""
 
     def steps(edges, name):
@@ -278,6 +278,7 @@ def test_a_reply_leaves_at_a_deadline_that_no_link_moves(ledger, tmp_path):
             Shop(tmp_path / name).cheat("ar")
         return seen
 
+    monkeypatch.setattr(deadline, "point_seconds", lambda: 1e-6)
     step = deadline.step_seconds(rows=2, tallies=1, groups=3, most_friends=8)
     assert steps(RING, "ring") == steps([], "bare") == [(step, 0)]
 

@@ -23,10 +23,10 @@ from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.jobs.compare.gain import UserTotals, gain_over
 from sparsefed.model import metrics
-from sparsefed.model.baselines import baseline_errors
-from sparsefed.model.ease import tuned_ease
+from sparsefed.model.controls.baselines import baseline_errors
+from sparsefed.model.controls.ease import tuned_ease
+from sparsefed.model.controls.shuffle import ShuffledGraph
 from sparsefed.model.metrics import Terms
-from sparsefed.model.shuffle import ShuffledGraph
 from sparsefed.party.clear_graph import ClearGraph
 
 GRAPH, SHUFFLED, ALONE = "with the graph", "shuffled graph", "without a graph"

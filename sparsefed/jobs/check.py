@@ -103,7 +103,7 @@ def check(config: Config) -> Findings:
     found = replace(found, peer=config.peer.address or "local", release=config.privacy.release)
     if config.privacy.release == "private":
         return _check_private(config, data, found)
-    from sparsefed.model.settings import resolve
+    from sparsefed.model.defaults.settings import resolve
 
     config = resolve(config, data)
     with connect(config, data.users.ids) as session:

@@ -21,6 +21,8 @@ from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.errors import InputError, TrainingError
 from sparsefed.model import legacy
+from sparsefed.model.controls.shuffle import ShuffledGraph
+from sparsefed.model.defaults.settings import resolve
 from sparsefed.model.metrics import ranking_metrics, rating_metrics
 from sparsefed.model.release import (
     Release,
@@ -30,8 +32,6 @@ from sparsefed.model.release import (
     reused_release,
 )
 from sparsefed.model.saved import Model
-from sparsefed.model.settings import resolve
-from sparsefed.model.shuffle import ShuffledGraph
 from sparsefed.model.trainer import SoRecTrainer
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies

@@ -21,6 +21,7 @@ from sparsefed.model.blend.evidence import can_blend
 from sparsefed.model.blend.lists import SHORT_FRIENDS, beside_guesses, blend_lists
 from sparsefed.model.blend.pull import pulled_if_better
 from sparsefed.model.blend.ratings import blend_ratings
+from sparsefed.model.defaults.settings import resolve
 from sparsefed.model.fitting.als import make_descent
 from sparsefed.model.fitting.assembly import assemble, give_rows
 from sparsefed.model.fitting.descent import SocialTerm
@@ -32,7 +33,6 @@ from sparsefed.model.newcomers.prior import FriendPrior
 from sparsefed.model.newcomers.reader import Reader
 from sparsefed.model.release import Release, is_private, obtain_release
 from sparsefed.model.saved import Model
-from sparsefed.model.settings import resolve
 from sparsefed.model.tally_lists import serve
 from sparsefed.party.graph import Graph
 from sparsefed.party.rating.series.snapshot import Series

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from sparsefed import DataError, SoRecTrainer, TrainingError
+from sparsefed.model.controls.shuffle import ShuffledGraph
 from sparsefed.model.metrics import evaluate, has_history
-from sparsefed.model.shuffle import ShuffledGraph
 from tests.support.communities import (
     BLEND,
     IMPLICIT,

@@ -14,8 +14,8 @@ from sparsefed.jobs.compare import report
 from sparsefed.jobs.compare.report import ModelResults
 from sparsefed.jobs.compare.search import EPOCHS, OPTIMIZER, best_fit, most_epochs
 from sparsefed.jobs.trials import FACTORS, Fit, Trials, setting, without
-from sparsefed.model.baselines import baseline_errors
-from sparsefed.model.ease import ease_bytes, tuned_ease
+from sparsefed.model.controls.baselines import baseline_errors
+from sparsefed.model.controls.ease import ease_bytes, tuned_ease
 from sparsefed.model.metrics import (
     Terms,
     best_scored,

@@ -8,7 +8,7 @@ from sparsefed.data.split import Dataset
 from sparsefed.jobs.plots import plot_curves
 from sparsefed.jobs.train.epochs import Meter
 from sparsefed.model.advice import advice
-from sparsefed.model.baselines import baselines
+from sparsefed.model.controls.baselines import baselines
 from sparsefed.model.metrics import evaluate
 from sparsefed.model.saved import Model
 from sparsefed.runs.checkpoint import Checkpoint

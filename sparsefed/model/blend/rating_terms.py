@@ -11,8 +11,8 @@ from scipy import sparse
 
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
-from sparsefed.model.baselines import fitted_biases
 from sparsefed.model.blend.evidence import PSEUDO_FRIENDS, friend_sums
+from sparsefed.model.controls.baselines import fitted_biases
 from sparsefed.model.saved import Model
 from sparsefed.party.graph import Graph
 

@@ -13,7 +13,7 @@ from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.data.vocabulary import fingerprint
 from sparsefed.errors import ConfigError
-from sparsefed.model.shuffle import shuffled_rows
+from sparsefed.model.controls.shuffle import shuffled_rows
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -101,7 +101,7 @@ def test_under_als_the_controls_have_the_same_width_and_the_links_need_no_search
 
 
 def test_ease_is_left_out_where_it_would_not_fit(tmp_path, monkeypatch):
-    monkeypatch.setattr("sparsefed.model.ease.LARGEST_SIDE", 79)
+    monkeypatch.setattr("sparsefed.model.controls.ease.LARGEST_SIDE", 79)
     found = run(tmp_path, IMPLICIT, {"compare.trials": 1, "compare.seeds": 1, "train.epochs": 2})
     assert [row.name for row in found.rows] == MODELS and "EASE is left out" in str(found)
 

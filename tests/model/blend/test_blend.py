@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from sparsefed import SoRecTrainer, load_model
+from sparsefed.model.controls.shuffle import ShuffledGraph
 from sparsefed.model.metrics import evaluate
-from sparsefed.model.shuffle import ShuffledGraph
 from tests.support.communities import (
     BLEND,
     IMPLICIT,

@@ -1,9 +1,9 @@
 import numpy as np
 import torch
 
+from sparsefed.model.controls.shuffle import ShuffledGraph, shuffled_rows
 from sparsefed.model.newcomers import friends
 from sparsefed.model.newcomers.prior import RIDGE, FriendPrior
-from sparsefed.model.shuffle import ShuffledGraph, shuffled_rows
 from tests.support.communities import frames, world
 
 

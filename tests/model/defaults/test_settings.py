@@ -7,9 +7,9 @@ from sparsefed.config.load import flatten
 from sparsefed.config.model import CHOSEN_KEYS
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
-from sparsefed.model.baselines import baselines
+from sparsefed.model.controls.baselines import baselines
+from sparsefed.model.defaults.settings import resolve
 from sparsefed.model.metrics import rating_metrics
-from sparsefed.model.settings import resolve
 from sparsefed.model.trainer import SoRecTrainer
 from tests.support.communities import PRIVATE, frames, tastes
 

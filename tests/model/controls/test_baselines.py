@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sparsefed.model.baselines import baselines, bias_penalties
+from sparsefed.model.controls.baselines import baselines, bias_penalties
 from tests.support.communities import tastes, world
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
-from sparsefed.model.baselines import bias_penalties, bias_residuals
+from sparsefed.model.controls.baselines import bias_penalties, bias_residuals
 from sparsefed.model.fitting.objectives import rating_unit
 
 ALPHA, BETA, RATE = "model.alpha", "model.beta", "train.learning_rate"

@@ -15,15 +15,15 @@ from sparsefed.config.model import CHOSEN_KEYS
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.errors import TrainingError
-from sparsefed.model import setting_rules as rules
 from sparsefed.model.blend.evidence import FEWEST_HELD, can_blend
+from sparsefed.model.defaults import rules
+from sparsefed.model.defaults.rules import ALPHA, BETA, BIASES, PENALTIES, RATE, UNOBSERVED, Values
 from sparsefed.model.fitting.als import make_descent
 from sparsefed.model.fitting.assembly import assemble
 from sparsefed.model.fitting.descent import SocialTerm
 from sparsefed.model.fitting.search import Point, walk, with_validation
 from sparsefed.model.fitting.threads import threads_for
 from sparsefed.model.metrics import has_history, ranking_metrics
-from sparsefed.model.setting_rules import ALPHA, BETA, BIASES, PENALTIES, RATE, UNOBSERVED, Values
 
 log = logging.getLogger(__name__)
 

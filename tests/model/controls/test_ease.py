@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from sparsefed.model import ease
-from sparsefed.model.ease import Ease, tuned_ease
+from sparsefed.model.controls import ease
+from sparsefed.model.controls.ease import Ease, tuned_ease
 from sparsefed.model.metrics import best_scored, has_history, list_terms
 from tests.support.communities import IMPLICIT, world
 

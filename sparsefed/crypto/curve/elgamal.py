@@ -11,6 +11,7 @@ import numpy as np
 
 from sparsefed.crypto.curve import group
 from sparsefed.crypto.curve.group import WIDE_POINT_BYTES
+from sparsefed.errors import DataError
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -50,11 +51,13 @@ def noisy_sums(
     rows = np.concatenate([np.arange(len(terms)).repeat(terms.shape[1]), chosen.tocoo().row])
     listed = np.concatenate([terms.ravel(), len(extra) + chosen.indices])
     order = np.argsort(rows, kind="stable")
-    every = np.concatenate([extra, group.read(points.tobytes(), WIDE_POINT_BYTES)[0]])
+    every = np.concatenate([extra, group.read_again(points)])
     totals, sound = group.sums(
         every, listed[order], rows[order].searchsorted(range(len(masks) + 1))
     )
     assert sound.all()  # but for a chance of 2⁻²⁵⁶, whatever the points are
+    if not group.read(group.written(totals, WIDE_POINT_BYTES).tobytes(), WIDE_POINT_BYTES)[1].all():
+        raise DataError("A stored ballot is damaged. A new term replaces it (privacy.term_days).")
     return group.written(totals)
 
 

@@ -9,6 +9,7 @@ a point. So a row that ``read`` or ``sums`` does not report as sound must never 
 
 import secrets
 from collections.abc import Iterable, Sequence
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -41,6 +42,15 @@ def read(data: bytes, size: int = POINT_BYTES) -> tuple[np.ndarray, np.ndarray]:
     parts = (data[at * size : (at + 1) * size] for at in range(len(points)))
     sound = [parse(context, rows + at, part, size) for at, part in enumerate(parts)]
     return points, np.array(sound, bool)
+
+
+def read_again(text: np.ndarray) -> np.ndarray:
+    """The points that ``written`` gave in the wide form, which were checked when they first came.
+
+    On the usual machines the library's own form is just both coordinates backwards, so that one
+    copy replaces a call for each point. Elsewhere this reads them one by one.
+    """
+    return _backwards(text) if _own_form_is_backwards() else read(text.tobytes(), text.shape[1])[0]
 
 
 def written(points: np.ndarray, size: int = POINT_BYTES) -> np.ndarray:
@@ -146,6 +156,17 @@ def product_terms(scalars: Sequence[int], point: np.ndarray) -> tuple[np.ndarray
     ones = sum(weights)
     digits = _digits([scalar - ones for scalar in scalars]).astype(np.int64)
     return np.concatenate(table), digits * SCALAR_BYTES + np.arange(SCALAR_BYTES)
+
+
+def _backwards(text: np.ndarray) -> np.ndarray:
+    coordinates = np.ascontiguousarray(text[:, 1:]).view(">u8").reshape(-1, 2, 4)
+    return coordinates[:, :, ::-1].astype("<u8", order="C").view(np.uint8).reshape(-1, _ROW_BYTES)
+
+
+@cache
+def _own_form_is_backwards() -> bool:
+    points = base_times([2, 3])
+    return np.array_equal(_backwards(written(points, WIDE_POINT_BYTES)), points)
 
 
 def _total(points: np.ndarray) -> np.ndarray:

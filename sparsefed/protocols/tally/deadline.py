@@ -10,11 +10,11 @@ from sparsefed.crypto.curve import group
 
 REQUEST_SECONDS = 0.03  # for the commit
 # The rest of the work, in the time that this host takes to add one stored point. Each allowance is
-# 1.5 to 2 times what was measured.
-PER_ROW = 150
-PER_PLACE = 200  # for the mask and the noise of one count
-PER_FRIEND = 12  # for finding a friend's ballot
-PER_PLACE_OF_FRIEND = 2.6
+# 2.5 to 3 times what was measured on an idle host, so that a busy one keeps it too.
+PER_ROW = 375
+PER_PLACE = 500  # for the mask and the noise of one count
+PER_FRIEND = 30  # for finding a friend's ballot
+PER_PLACE_OF_FRIEND = 4.2
 LONGEST_SECONDS = 3.0
 # Where the worst case would take longer than that, the real time is rounded up instead.
 STEP_SECONDS, STEP_SECONDS_PER_COUNT = 0.1, 5e-6
@@ -38,11 +38,11 @@ def point_seconds() -> float:
     Each call tries again, since a host that was busy for a moment would else stay slow for good.
     """
     global _point_seconds
-    count, size = 512, group.WIDE_POINT_BYTES
-    text = group.written(group.base_times([2, 3]), size).tobytes() * (count // 2)
+    count = 1024
+    text = np.tile(group.written(group.base_times([2, 3]), group.WIDE_POINT_BYTES), (count // 2, 1))
 
     def add() -> None:
-        group.sums(group.read(text, size)[0], np.arange(count), np.array([0, count]))
+        group.sums(group.read_again(text), np.arange(count), np.array([0, count]))
 
     _point_seconds = min(_point_seconds, min(timeit.repeat(add, number=1, repeat=3)) / count)
     return _point_seconds

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 from sparsefed.crypto.curve import elgamal, group
+from sparsefed.errors import DataError
 
 KEYS = [1234567, 7654321]
 
@@ -44,3 +45,10 @@ def test_noisy_sums_are_right_for_points_that_cancel_and_for_none_at_all(count):
     plain = (chosen @ logs + noise).tolist()
     expected = [7 * mask + value + elgamal.OFFSET for mask, value in zip(masks, plain, strict=True)]
     assert sums.tobytes() == elgamal.public_keys(expected)
+
+
+def test_a_damaged_ballot_gives_an_error_and_no_sum():
+    points = group.written(group.base_times([5, 6]), group.WIDE_POINT_BYTES)
+    points[1, 40] ^= 1
+    with pytest.raises(DataError, match="damaged"):
+        elgamal.noisy_sums(None, [7], points, sparse.csr_matrix([[1, 1]]), None)

@@ -1,5 +1,6 @@
 import random
 
+import numpy as np
 import pytest
 from coincurve import PublicKey
 
@@ -25,3 +26,12 @@ def test_points_travel_in_the_standard_encoding(size):
     assert group.written(group.times([7], group.base_times([5])), size).tobytes() == text
     points, sound = group.read(bytes(size) + text, size)
     assert sound.tolist() == [False, True] and group.written(points[1:], size).tobytes() == text
+
+
+@pytest.mark.parametrize("by_copy", [True, False])
+def test_stored_points_are_read_back_whatever_the_librarys_own_form(by_copy, monkeypatch):
+    if not by_copy:
+        monkeypatch.setattr(group, "_own_form_is_backwards", lambda: False)
+    points = group.base_times([group.random_scalar() for _ in range(9)])
+    for some in (points, points[:0]):
+        assert np.array_equal(group.read_again(group.written(some, group.WIDE_POINT_BYTES)), some)

@@ -1,6 +1,6 @@
 """Time `sparsefed api` with curl, against a real `serve` on loopback.
 
-    python scripts/bench/api.py epinions --growth 1 10 --keep /tmp/api-bench
+    python scripts/bench/api.py epinions --growth 1 10 --keep api-bench
 
 Growth repeats the users and their links under new ids. Some users are left out of the training,
 and sign up. The training is short, since a list's time does not depend on its quality. --keep

@@ -26,7 +26,7 @@ from sparsefed.model import metrics
 from sparsefed.model.controls.baselines import baseline_errors
 from sparsefed.model.controls.ease import tuned_ease
 from sparsefed.model.controls.shuffle import ShuffledGraph
-from sparsefed.model.metrics import Terms
+from sparsefed.model.metrics import UserScores
 from sparsefed.party.clear_graph import ClearGraph
 
 GRAPH, SHUFFLED, ALONE = "with the graph", "shuffled graph", "without a graph"
@@ -34,7 +34,7 @@ GRAPH, SHUFFLED, ALONE = "with the graph", "shuffled graph", "without a graph"
 
 def scored(
     config: Config, dataset: Dataset, links: Links, ease: bool
-) -> Iterator[tuple[str, dict[str, Terms]]]:
+) -> Iterator[tuple[str, dict[str, UserScores]]]:
     lists = config.model.feedback == "implicit"
     graph, state = ClearGraph(config, dataset.users.ids, links), None
     graphs = {GRAPH: graph, SHUFFLED: ShuffledGraph(graph, config.seed), ALONE: None}
@@ -57,7 +57,7 @@ def scored(
         yield "EASE", metrics.list_terms(lister, dataset, "test")
 
 
-def report(metric: str, rows: dict[str, list[Terms]]) -> None:
+def report(metric: str, rows: dict[str, list[UserScores]]) -> None:
     print(metric)
     totals = {name: [UserTotals.of(terms) for terms in seeds] for name, seeds in rows.items()}
     for name, seeds in rows.items():
@@ -83,7 +83,7 @@ def main() -> None:
     ratings, links = load_ratings(config), load_links(config)
     overall = "rmse" if config.model.feedback == "explicit" else "ndcg_at_10"
     groups = ["", "history_", "new_"] if config.split.new_users else ["", "history_"]
-    found: dict[str, dict[str, list[Terms]]] = defaultdict(lambda: defaultdict(list))
+    found: dict[str, dict[str, list[UserScores]]] = defaultdict(lambda: defaultdict(list))
     for seed in range(config.seed, config.seed + options.seeds):
         dataset = split_ratings(ratings, config.split, seed)
         seeded = load_config(config, {"seed": seed})

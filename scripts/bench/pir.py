@@ -12,7 +12,7 @@ from sparsefed.crypto.bfv import seal_io
 from sparsefed.crypto.bfv.scheme import scheme_for, write_rows
 from sparsefed.crypto.paillier.scheme import Encryptor, SecretKey
 from sparsefed.crypto.paillier.sizes import KeySize
-from sparsefed.crypto.pir.plan import MULPIR, SEALPIR, Plan, Variant
+from sparsefed.crypto.pir.plan import MULPIR, SEALPIR, PirPlan, Variant
 from sparsefed.crypto.pir.scheme import Client, Server, switch_down
 from sparsefed.spans import chunks
 
@@ -23,7 +23,7 @@ MB = 10**6
 
 @dataclass(frozen=True)
 class Measurement:
-    plan: Plan
+    plan: PirPlan
     keys: int
     query: int
     unseeded_query: int
@@ -47,13 +47,13 @@ def make_database(records: int) -> tuple[SecretKey, bytes]:
     return key, key.public.dump(ciphertexts)
 
 
-def whole_size(plan: Plan, ciphertext: object) -> int:
+def whole_size(plan: PirPlan, ciphertext: object) -> int:
     polynomials = seal_io.ciphertext_array(ciphertext)
     return sum(len(write_rows(rows, plan.params.primes)) for rows in polynomials)
 
 
 def measure(variant: Variant, key: SecretKey, database: bytes, records: int) -> Measurement:
-    plan = Plan(variant, records, KeySize(KEY_BITS).ciphertext_bytes, wanted=1)
+    plan = PirPlan(variant, records, KeySize(KEY_BITS).ciphertext_bytes, wanted=1)
     cells = chunks(memoryview(database)[: records * plan.record_bytes], plan.cell_bytes)
     client = Client(plan)
     server = Server(plan, client.keys)

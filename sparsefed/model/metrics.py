@@ -27,7 +27,7 @@ MIN_SAMPLED_USERS = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class UserScores:
     """The values that one metric averages, one for each rating or list, and whose they are."""
 
     users: np.ndarray
@@ -60,25 +60,27 @@ def ranking_metrics(
     return means(terms)
 
 
-def means(terms: Mapping[str, Terms]) -> dict[str, float]:
+def means(terms: Mapping[str, UserScores]) -> dict[str, float]:
     return {name: its.mean() for name, its in terms.items()}
 
 
-def rating_terms(model: Model, dataset: Dataset, part: Part) -> dict[str, Terms]:
+def rating_terms(model: Model, dataset: Dataset, part: Part) -> dict[str, UserScores]:
     held = getattr(dataset, part)
     if model.feedback != "explicit" or not len(held):
         return {}
     return error_terms(model.predict_rows(held.user, held.item) - held.value, dataset, part)
 
 
-def error_terms(errors: np.ndarray, dataset: Dataset, part: Part) -> dict[str, Terms]:
+def error_terms(errors: np.ndarray, dataset: Dataset, part: Part) -> dict[str, UserScores]:
     """The terms of RMSE and MAE, from an error for each rating of the part."""
     users, errors = getattr(dataset, part).user, errors.astype(np.float64)
-    squares = {"rmse": Terms(users, errors**2, squared=True)}
-    return squares | {"mae": Terms(users, np.abs(errors))} | _by_history(squares, dataset)
+    squares = {"rmse": UserScores(users, errors**2, squared=True)}
+    return squares | {"mae": UserScores(users, np.abs(errors))} | _by_history(squares, dataset)
 
 
-def list_terms(lister: Lister, dataset: Dataset, part: Part, prefix: str = "") -> dict[str, Terms]:
+def list_terms(
+    lister: Lister, dataset: Dataset, part: Part, prefix: str = ""
+) -> dict[str, UserScores]:
     """The terms of NDCG and recall, for the lists of ``lister``.
 
     Every held-out pair is relevant, and the items of the earlier parts are left out of the lists.
@@ -123,7 +125,7 @@ def most_popular(popularity: np.ndarray) -> Lister:
 
 def list_quality(
     items: np.ndarray, users: np.ndarray, wanted: sparse.csr_array
-) -> dict[str, Terms]:
+) -> dict[str, UserScores]:
     """The NDCG and recall of each user's row of ``items``, against the pairs in ``wanted``."""
     hits = wanted[np.repeat(users, items.shape[1]), items.ravel()].reshape(items.shape)
     hits &= items >= 0
@@ -131,19 +133,19 @@ def list_quality(
     discounts = 1 / np.log2(np.arange(hits.shape[1]) + 2)
     ideal = discounts.cumsum()[np.minimum(relevant, len(discounts)) - 1]
     return {
-        f"ndcg_at_{LIST_LENGTH}": Terms(users, hits @ discounts / ideal),
-        f"recall_at_{LIST_LENGTH}": Terms(users, hits.sum(axis=1) / relevant),
+        f"ndcg_at_{LIST_LENGTH}": UserScores(users, hits @ discounts / ideal),
+        f"recall_at_{LIST_LENGTH}": UserScores(users, hits.sum(axis=1) / relevant),
     }
 
 
-def _by_history(metrics: dict[str, Terms], dataset: Dataset) -> dict[str, Terms]:
+def _by_history(metrics: dict[str, UserScores], dataset: Dataset) -> dict[str, UserScores]:
     """If some users have no history, add each metric for them (``new_``) and for the others."""
     found, known = dict(metrics), has_history(dataset)
     for name, terms in metrics.items():
         new = ~known[terms.users]
         for group, its in {"new_": new, "history_": ~new}.items():
             if new.any() and its.any():
-                found[group + name] = Terms(terms.users[its], terms.values[its], terms.squared)
+                found[group + name] = UserScores(terms.users[its], terms.values[its], terms.squared)
     return found
 
 

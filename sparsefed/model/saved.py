@@ -366,9 +366,9 @@ def load_model(folder: str | PathLike[str]) -> Model:
 
 
 def _following(model: Model, run: Path) -> Model:
-    from sparsefed.model.welcomed import Welcomed
+    from sparsefed.model.welcomed import WelcomedUsers
 
-    found = Welcomed.of(run, model.users.vectors, model.users.biases)
+    found = WelcomedUsers.of(run, model.users.vectors, model.users.biases)
     return replace(model.with_newcomers(found(None)), welcomed=found) if found else model
 
 

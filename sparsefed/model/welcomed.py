@@ -19,7 +19,7 @@ DECODER = "decoder.npz"
 
 
 @dataclass(frozen=True)
-class Welcomed:
+class WelcomedUsers:
     """Looks users up in the series' store as it is now."""
 
     run: Path

@@ -3,7 +3,7 @@
 rating → social   hello       (or social → rating   refusal)
 
 An exact release:
-social → rating   welcome, and both the matching of users (matching.py)
+social → rating   user-count, and both the matching of users (matching.py)
 social → rating   ready
 for each job:
 rating → social   job         social → rating   room
@@ -92,8 +92,8 @@ class Hello(Message):
         return super().decode(data)
 
 
-class Welcome(Message):
-    kind = "welcome"
+class UserCount(Message):
+    kind = "user-count"
     users: int = Field(ge=0, le=MAX_IDS)  # padded, if the matching is one-sided
 
 

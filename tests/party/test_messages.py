@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 
 from sparsefed.errors import PeerError
 from sparsefed.party.agreement import settings_of
-from sparsefed.party.messages import Hello, Job, Ready, Refusal, Room, SeriesName, Welcome
-from sparsefed.party.series.messages import Head, Lookups, Receipt, Standing, Tags, Turn
+from sparsefed.party.messages import Hello, Job, Ready, Refusal, Room, SeriesName, UserCount
+from sparsefed.party.series.messages import Answered, Head, Lookups, Standing, Tags, Turn
 from tests.support.parties import config_with
 
 JOB = Job(product="sums", factors=2, epochs=1, may_stop_early=False, buffer_bytes=2**30)
 SAMPLES = [
     Hello(settings=settings_of(config_with()), users=3, cluster=None),
-    Welcome(users=3),
+    UserCount(users=3),
     Refusal(reason="no"),
     Ready(graph_token="0" * 64, weighted=None),
     JOB,
@@ -23,7 +23,7 @@ SAMPLES = [
     Lookups(count=8, new_term=False, version=1),
     Tags(version=1, removed=0, added=2),
     Head(rows=1),
-    Receipt(refused=0, term=None, epsilon_left=None),
+    Answered(refused=0, term=None, epsilon_left=None),
     Room(buffer_bytes=2**30),
 ]
 JSON = st.recursive(

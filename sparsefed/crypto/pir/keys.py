@@ -19,7 +19,7 @@ from sparsefed.crypto.bfv.scheme import (
     scheme_for,
     write_rows,
 )
-from sparsefed.crypto.pir.plan import Plan
+from sparsefed.crypto.pir.plan import PirPlan
 from sparsefed.crypto.ring import Bytes
 from sparsefed.errors import PeerError
 from sparsefed.spans import chunks
@@ -32,7 +32,7 @@ _FRAME = struct.Struct("<8xQ")  # an object's header, which ends with its size
 Seeded = tuple[np.ndarray, Bytes]
 
 
-def generate_keys(plan: Plan) -> tuple[SecretKey, bytes]:
+def generate_keys(plan: PirPlan) -> tuple[SecretKey, bytes]:
     """The client's secret key, and the message with which the server can evaluate queries."""
     generator = seal.KeyGenerator(scheme_for(plan.params).context)
     keys = _split_table(generator.create_galois_keys(plan.galois_elements))
@@ -43,7 +43,7 @@ def generate_keys(plan: Plan) -> tuple[SecretKey, bytes]:
     return secret, b"".join(write_rows(first, primes) + seed for first, seed in keys)
 
 
-def read_keys(plan: Plan, payload: Bytes) -> list[Seeded]:
+def read_keys(plan: PirPlan, payload: Bytes) -> list[Seeded]:
     """Check the client's message, and return each key's first polynomial and seed."""
     if len(payload) != plan.keys_bytes:
         raise PeerError("The other party sent PIR keys of the wrong size.")
@@ -54,7 +54,7 @@ def read_keys(plan: Plan, payload: Bytes) -> list[Seeded]:
     return keys
 
 
-def load_keys(plan: Plan, payload: Bytes) -> tuple[Any, Any]:
+def load_keys(plan: PirPlan, payload: Bytes) -> tuple[Any, Any]:
     """SEAL's Galois keys and, for MulPIR, its relinearisation keys."""
     params, keys = plan.params, read_keys(plan, payload)
     entries = chunks(keys, len(params.primes))

@@ -44,7 +44,7 @@ def params_of(variant: Variant) -> Params:
 
 
 @dataclass(frozen=True)
-class Plan:
+class PirPlan:
     """Records lie in cells, and cells in a grid of ``height`` by ``width``.
 
     A query fetches one cell: as many records as fit a plaintext, or else one record that is cut

@@ -20,7 +20,7 @@ from sparsefed.crypto import ring
 from sparsefed.crypto.bfv import rns, seal_io
 from sparsefed.crypto.bfv.scheme import scheme_for
 from sparsefed.crypto.pir.keys import generate_keys, load_keys
-from sparsefed.crypto.pir.plan import PLAIN_MODULUS, Plan
+from sparsefed.crypto.pir.plan import PLAIN_MODULUS, PirPlan
 from sparsefed.crypto.ring import Bytes
 from sparsefed.errors import PeerError
 from sparsefed.spans import chunks
@@ -29,7 +29,7 @@ from sparsefed.spans import chunks
 class Client:
     """The side that fetches a cell of the database without showing which."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: PirPlan) -> None:
         plan.check()
         self.plan = plan
         self.secret, self.keys = generate_keys(plan)
@@ -65,7 +65,7 @@ class Client:
 class Server:
     """The side that holds the database."""
 
-    def __init__(self, plan: Plan, keys: Bytes) -> None:
+    def __init__(self, plan: PirPlan, keys: Bytes) -> None:
         plan.check()
         self.plan = plan
         self._scheme = scheme_for(plan.params)
@@ -169,7 +169,7 @@ class Server:
                 total.append(product)
 
 
-def switch_down(plan: Plan, ciphertext: Any) -> bytes:
+def switch_down(plan: PirPlan, ciphertext: Any) -> bytes:
     """Modulus switching, from q to a power of two that only just decrypts."""
     polynomials = zip(seal_io.ciphertext_array(ciphertext), plan.params.reply_bits, strict=True)
     return b"".join(

@@ -23,7 +23,7 @@ _CONVINCING_ROWS = 5
 
 
 @dataclass(frozen=True)
-class Layout:
+class HeaderLayout:
     header: list[str] | None
     first_line: int
     width: int  # cells past these must be empty
@@ -32,7 +32,7 @@ class Layout:
 
 def find_layout(
     table: Table, sample: Sequence[SampleRow], kind: Kind, spaced: bool = False
-) -> Layout:
+) -> HeaderLayout:
     """Find the header and the first row of data, and note the columns' roles on the table.
 
     ``spaced`` says that spaces part the cells, so that a title has several.
@@ -47,7 +47,7 @@ def find_layout(
     optional = None if kind.value_required else positions.get(str(kind.value))
     filled = {at for at in range(width) if mostly(any(row.cells[at : at + 1]) for row in body)}
     least = 1 + max(filled - {optional} | {positions.get(role, 0) for role in kind.required})
-    return Layout(header, line, width, least)
+    return HeaderLayout(header, line, width, least)
 
 
 def _lacks_corner(rows: Sequence[SampleRow]) -> bool:

@@ -48,7 +48,7 @@ def recover_exact(
         yield [search.friends(smallest_weight) for search in searches]
 
 
-class _Search:
+class _FriendSearch:
     """One user's candidates so far, and the part of the target that they leave unexplained."""
 
     def __init__(self, user: int, own: np.ndarray, target: np.ndarray) -> None:
@@ -89,13 +89,13 @@ class _Search:
 
 def _pursue(
     atoms: np.ndarray, problems: Iterator[tuple[int, np.ndarray, np.ndarray]]
-) -> Iterator[_Search]:
+) -> Iterator[_FriendSearch]:
     users, rank = atoms.shape
     lengths = np.linalg.norm(atoms, axis=1)
     determined = rank >= np.count_nonzero(lengths)  # as many equations as unknowns
     most = users if determined else min(users, int(MAX_SUPPORT_SHARE * rank))
     directions = (atoms / np.where(lengths > 0, lengths, 1)[:, None]).astype(np.float32)
-    while block := [_Search(*problem) for problem in islice(problems, BLOCK_USERS)]:
+    while block := [_FriendSearch(*problem) for problem in islice(problems, BLOCK_USERS)]:
         while active := [s for s in block if not s.solved and len(s.candidates) < most]:
             # A friend's entry in L is negative, so the best candidates have the lowest scores.
             scores = np.array([s.residual for s in active], np.float32) @ directions.T

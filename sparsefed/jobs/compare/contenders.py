@@ -17,7 +17,7 @@ from sparsefed.jobs.trials import FACTORS, Fit, Trials, setting, without
 from sparsefed.model.controls.baselines import baseline_errors
 from sparsefed.model.controls.ease import ease_bytes, tuned_ease
 from sparsefed.model.metrics import (
-    Terms,
+    UserScores,
     best_scored,
     error_terms,
     list_terms,
@@ -39,7 +39,7 @@ class Contenders:
         self._trials, self._parent = trials, parent
         self._rows: dict[str, ModelResults] = {}
         self._searched: dict[bool, Fit] = {}  # this seed's best without links, by model.biases
-        self._ease: tuple[Dataset, dict[str, Terms], float] | None = None
+        self._ease: tuple[Dataset, dict[str, UserScores], float] | None = None
         self.twin = report.PLAIN_MF
         """The control that differs from the social model in the graph alone."""
 

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from sparsefed.model.metrics import Terms
+from sparsefed.model.metrics import UserScores
 
 RESAMPLES = 2000
 TAILS = (0.025, 0.975)
@@ -46,7 +46,7 @@ class UserTotals:
     """Whether these are squared errors, whose root mean is better when lower."""
 
     @classmethod
-    def of(cls, terms: Terms) -> Self:
+    def of(cls, terms: UserScores) -> Self:
         users, place, counts = np.unique(terms.users, return_inverse=True, return_counts=True)
         return cls(users, np.bincount(place, terms.values), counts, terms.squared)
 

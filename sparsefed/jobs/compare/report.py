@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsefed.jobs.compare.gain import FEWEST_USERS, Gain, UserTotals, gain_over
-from sparsefed.model.metrics import Terms
+from sparsefed.model.metrics import UserScores
 
 SOCIAL, SHUFFLED = "social model", "shuffled graph"
 PLAIN_MF, BIASED_MF, POPULARITY = "plain MF", "biased MF", "popularity"
@@ -52,7 +52,7 @@ class ModelResults:
     by_user: dict[str, list[UserTotals]] = field(default_factory=dict, repr=False)
     """RMSE and NDCG for each user, from which the intervals come."""
 
-    def add_scores(self, terms: dict[str, Terms]) -> None:
+    def add_scores(self, terms: dict[str, UserScores]) -> None:
         """Record one more seed's scores on the test part."""
         self.metrics.append({f"test_{name}": its.mean() for name, its in terms.items()})
         for name, its in terms.items():

@@ -49,9 +49,11 @@ def best_fit(trials: Trials, start: Config, shuffled: bool, budget: int) -> Fit:
     Adam and gradient descent get a third of them each, and the one in the lead the rest. ALS runs
     alone. The first has the settings of ``start``, so the result validates no worse than that.
     """
-    walks: list[_Search] = []
+    walks: list[_TrialSearch] = []
     for config in islice(_starts(start, trials.resolved(start).train.optimizer), budget):
-        walks.append(_Search(trials, config, shuffled, lambda: min(walk.least for walk in walks)))
+        walks.append(
+            _TrialSearch(trials, config, shuffled, lambda: min(walk.least for walk in walks))
+        )
     share = max(budget // 3, 1)
     left = budget - sum(walk.advance(share) for walk in walks)
     for walk in sorted(walks, key=lambda walk: walk.least):
@@ -66,7 +68,7 @@ def _starts(config: Config, optimizer: str) -> list[Config]:
     return [config, load_config(without(config, *own), {OPTIMIZER: RIVALS[optimizer]})]
 
 
-class _Search(Walk):
+class _TrialSearch(Walk):
     """One optimiser's search, which can be paused. A point has a value for each searched key."""
 
     def __init__(

@@ -11,7 +11,7 @@ from scipy import sparse
 from sparsefed.data.ratings import Ratings, Triples
 from sparsefed.errors import DataError
 from sparsefed.jobs.compare.report import POPULARITY, SHUFFLED, SOCIAL, Comparison, ModelResults
-from sparsefed.model.metrics import Terms, best_scored, list_quality, most_popular
+from sparsefed.model.metrics import UserScores, best_scored, list_quality, most_popular
 from sparsefed.model.ranking import touched
 from sparsefed.model.saved import Model
 
@@ -41,7 +41,7 @@ def compare_welcomed(model: Model, ratings: Ratings, seed: int, folder: Path) ->
     for row in rows:
         found = [list_quality(items, users, liked) for items in lists[row.name]]
         means = {name: np.mean([one[name].values for one in found], axis=0) for name in found[0]}
-        row.add_scores({f"new_{name}": Terms(users, values) for name, values in means.items()})
+        row.add_scores({f"new_{name}": UserScores(users, values) for name, values in means.items()})
     notes = [
         f"Of {len(welcomed):,} users who were served from their friends alone, {len(users):,} have "
         "since liked an item that the run knows. No privacy budget was spent.",

@@ -18,7 +18,7 @@ from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import ConfigError, DataError, LimitError, PeerError
 from sparsefed.party import agreement, id_mismatch, matching
 from sparsefed.party.graph import Cost
-from sparsefed.party.messages import DONE, Hello, Message, Refusal, SeriesName, Welcome
+from sparsefed.party.messages import DONE, Hello, Message, Refusal, SeriesName, UserCount
 from sparsefed.party.rating.local_peer import LocalParty
 from sparsefed.transport import tls
 from sparsefed.transport.frames import printable
@@ -171,7 +171,7 @@ class Connection:
             self._release()
 
     def _their_users(self) -> int:
-        self.check_room(users := Welcome.receive(self.channel).users)
+        self.check_room(users := UserCount.receive(self.channel).users)
         return users
 
 

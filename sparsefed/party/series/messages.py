@@ -11,7 +11,7 @@ then one of:
     rating → social   head    the turn ends here if it is a trial, or if it has no rows
     rating → social   names and withdrawals (with data.members), labels, a new term's keys,
                       ballots and proofs (protocols/tally/protocol.py)
-social → rating   receipt, the refused rows, and the replies
+social → rating   answered, the refused rows, and the replies
 """
 
 import hashlib
@@ -70,8 +70,8 @@ class Head(Message):
         return self.trial or not (self.rows or self.withdrawn)
 
 
-class Receipt(Message):
-    kind = "receipt"
+class Answered(Message):
+    kind = "answered"
     refused: int = Field(ge=0, le=MAX_IDS)
     term: Digest | None
     epsilon_left: float | None = Field(ge=0)

@@ -13,7 +13,7 @@ from sparsefed.compute.pool import Pool
 from sparsefed.errors import DataError, LimitError
 from sparsefed.party import id_mismatch, matching
 from sparsefed.party.members import Members
-from sparsefed.party.messages import Welcome
+from sparsefed.party.messages import UserCount
 from sparsefed.party.series.rule import NOBODY
 from sparsefed.party.social.ledger import Ledger
 from sparsefed.transport.channel import Channel
@@ -40,7 +40,7 @@ class Guest:
 
     def match(self, channel: Channel, pool: Pool, members: Members, their_count: int) -> np.ndarray:
         """Our rows of the common users, which both parties learn, in an order that both share."""
-        Welcome(users=len(members)).send(channel)
+        UserCount(users=len(members)).send(channel)
         asks = len(members) < their_count
         rows = matching.match(channel, pool, members.digests, their_count, asks)
         self.report_overlap(members, len(rows), their_count, fatal=True)
@@ -57,7 +57,7 @@ class Guest:
             raise LimitError(
                 f"The links name more users than policy.max_members = {padded:,}. Raise it."
             )
-        Welcome(users=padded).send(channel)
+        UserCount(users=padded).send(channel)
         places = matching.ask(channel, pool, members.digests, padded, their_count)
         common, rows = np.flatnonzero(places != matching.ABSENT), np.full(their_count, NOBODY)
         rows[places[common]] = common

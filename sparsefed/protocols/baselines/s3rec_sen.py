@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsefed.crypto.pir.plan import SEALPIR, Plan
+from sparsefed.crypto.pir.plan import SEALPIR, PirPlan
 from sparsefed.protocols.base import Protocol
 from sparsefed.protocols.cost.counts import Counts
 from sparsefed.protocols.sen.design import Design
@@ -24,7 +24,7 @@ from sparsefed.protocols.terms import Terms
 def design(terms: Terms) -> Design:
     layout = FactorSlots(terms, max_slots=1)
     # The diagonal may need any user, so `max_queries` is no bound here.
-    plan = Plan(SEALPIR, layout.records, layout.record_bytes, wanted=terms.users)
+    plan = PirPlan(SEALPIR, layout.records, layout.record_bytes, wanted=terms.users)
     return Design(layout, Pir(plan), "SealPIR, which is part of this baseline")
 
 

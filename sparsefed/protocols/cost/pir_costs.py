@@ -4,7 +4,7 @@ import os
 from functools import cache, partial
 
 from sparsefed.crypto.bfv.scheme import scheme_for
-from sparsefed.crypto.pir.plan import Plan, Variant
+from sparsefed.crypto.pir.plan import PirPlan, Variant
 from sparsefed.crypto.pir.scheme import Client, Server, switch_down
 from sparsefed.protocols.cost.counts import Call, Work, operation
 
@@ -12,7 +12,7 @@ from sparsefed.protocols.cost.counts import Call, Work, operation
 @cache
 def _steps(variant: Variant) -> dict[str, Call]:
     """A call for each step, on a database of one cell, whose queries expand in one step."""
-    plan = Plan(variant, records=1, record_bytes=1, wanted=1)
+    plan = PirPlan(variant, records=1, record_bytes=1, wanted=1)
     client, cell = Client(plan), os.urandom(plan.plaintext_bytes)
     server, query = Server(plan, client.keys), client.query(0)
     selectors, plaintexts = server.selectors(query), server.encode(cell)
@@ -34,9 +34,9 @@ def _step(variant: Variant, name: str) -> Call:
     return _steps(variant)[name]
 
 
-def count(plan: Plan, queries_per_pass: int) -> tuple[Work, Work]:
+def count(plan: PirPlan, queries_per_pass: int) -> tuple[Work, Work]:
     """The work done once, and that of all the plan's queries."""
-    keys = plan.key_count / Plan(plan.variant, 1, 1, 1).key_count
+    keys = plan.key_count / PirPlan(plan.variant, 1, 1, 1).key_count
     once = Work(0, plan.keys_bytes, {_step(plan.variant, "keys"): keys})
     counts = {
         "query": 1,

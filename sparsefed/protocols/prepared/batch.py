@@ -18,7 +18,7 @@ from sparsefed.compute.pool import InlinePool, OnParts, Pipeline, Pool
 from sparsefed.crypto import randomness
 from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey
 from sparsefed.protocols.prepared import tasks
-from sparsefed.protocols.prepared.plan import Plan
+from sparsefed.protocols.prepared.plan import MaskPlan
 from sparsefed.spans import ceil_div, spans
 from sparsefed.transport.channel import Channel
 
@@ -34,7 +34,7 @@ MESSAGES_WORTH_WORKERS = 128
 class MaskBatch(ABC):
     """One party's masks for some epochs. ``next_epoch`` hands out each of them once."""
 
-    def __init__(self, plan: Plan, channel: Channel, pool: Pool) -> None:
+    def __init__(self, plan: MaskPlan, channel: Channel, pool: Pool) -> None:
         self.plan = plan
         self.used = 0
         self._channel = channel
@@ -72,7 +72,7 @@ class MaskBatch(ABC):
 class RatingMasks(MaskBatch):
     """The rating party's batch. Its masks are R, and ``products[epoch]`` is L·R + Q."""
 
-    def __init__(self, key: SecretKey, plan: Plan, channel: Channel, pool: Pool) -> None:
+    def __init__(self, key: SecretKey, plan: MaskPlan, channel: Channel, pool: Pool) -> None:
         super().__init__(plan, channel, pool)
         self._key = key
         if self.message_count < MESSAGES_WORTH_WORKERS:
@@ -102,7 +102,7 @@ class SocialMasks(MaskBatch):
     """The social party's batch. Its masks are Q."""
 
     def __init__(
-        self, key: PublicKey, rows: tasks.Rows, plan: Plan, channel: Channel, pool: Pool
+        self, key: PublicKey, rows: tasks.Rows, plan: MaskPlan, channel: Channel, pool: Pool
     ) -> None:
         super().__init__(plan, channel, pool)
         self._key = key

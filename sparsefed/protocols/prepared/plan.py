@@ -38,7 +38,7 @@ BYTE_COST = 80  # a line of 100 Mbit/s
 
 
 @dataclass(frozen=True)
-class Plan:
+class MaskPlan:
     """One way to pack a batch of masks into ciphertexts."""
 
     users: int
@@ -94,13 +94,13 @@ class Plan:
         return shares, 8 * block * ceil_div(self.inputs, self.per_message)
 
 
-def batches_held(terms: Terms, plan: Plan) -> int:
+def batches_held(terms: Terms, plan: MaskPlan) -> int:
     """The batches in memory at once. The next is prepared ahead only if it is sure to be used."""
     return 2 if plan.epochs < terms.epochs and not terms.may_stop_early else 1
 
 
 @lru_cache(maxsize=16)
-def choose(terms: Terms) -> Plan:
+def choose(terms: Terms) -> MaskPlan:
     """The cheapest plan that is secure and fits both parties' buffers."""
     secure = [(plan, sizes) for plan in _candidates(terms) if (sizes := _prime_sizes(plan))]
     if not secure:
@@ -117,7 +117,7 @@ def choose(terms: Terms) -> Plan:
     )
 
 
-def _candidates(terms: Terms) -> Iterator[Plan]:
+def _candidates(terms: Terms) -> Iterator[MaskPlan]:
     early = min(max(ceil_div(terms.epochs, 2), EARLY_STOP_LEAST), EARLY_STOP_EPOCHS)
     most = min(early, terms.epochs) if terms.may_stop_early else terms.epochs
     for degree in bfv_params.COEFFICIENT_PRIMES:
@@ -131,16 +131,16 @@ def _candidates(terms: Terms) -> Iterator[Plan]:
             for users_out in sorted({min(n, terms.users) for k in small for n in (k, blocks // k)}):
                 users_in = min(blocks // users_out, terms.users)
                 packing = (epochs, users_in, users_out, degree)
-                yield Plan(*terms.shape, *packing, terms.ring_bits, terms.max_row_sum)
+                yield MaskPlan(*terms.shape, *packing, terms.ring_bits, terms.max_row_sum)
 
 
-def _prime_sizes(plan: Plan) -> tuple[int, ...] | None:
+def _prime_sizes(plan: MaskPlan) -> tuple[int, ...] | None:
     if plan.gain > MAX_TOTAL_WEIGHT:
         return None
     return bfv_params.prime_sizes(plan.degree, plan.ring_bits, plan.gain)
 
 
-def _cost(terms: Terms, plan: Plan, sizes: tuple[int, ...]) -> float:
+def _cost(terms: Terms, plan: MaskPlan, sizes: tuple[int, ...]) -> float:
     links = ASSUMED_LINKS * plan.users * (1 + 1 / plan.users_in)
     work = plan.inputs * INPUT_COST + plan.replies * REPLY_COST + links * LINK_COST
     input_bits = sum(sizes) - bfv_params.DROPPED_BITS

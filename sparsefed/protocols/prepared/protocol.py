@@ -25,7 +25,7 @@ from sparsefed.protocols.cost import bfv_costs
 from sparsefed.protocols.cost.counts import Call, Counts, Work, operation
 from sparsefed.protocols.prepared import plan as prepared_plan
 from sparsefed.protocols.prepared.batch import MaskBatch, RatingMasks, SocialMasks
-from sparsefed.protocols.prepared.plan import Plan, batches_held
+from sparsefed.protocols.prepared.plan import MaskPlan, batches_held
 from sparsefed.protocols.steps import bfv_steps as steps
 from sparsefed.protocols.terms import Terms
 from sparsefed.spans import spans
@@ -35,7 +35,7 @@ B = TypeVar("B", bound=MaskBatch)
 PROBE_WORDS = 1 << 16
 
 
-def _batch_plans(terms: Terms) -> list[Plan]:
+def _batch_plans(terms: Terms) -> list[MaskPlan]:
     plan = prepared_plan.choose(terms)
     return [replace(plan, epochs=len(span)) for span in spans(terms.epochs, plan.epochs)]
 
@@ -43,7 +43,7 @@ def _batch_plans(terms: Terms) -> list[Plan]:
 class _Supply(Generic[B]):
     """Hands out the batches in turn. Both parties keep this schedule, so their messages match."""
 
-    def __init__(self, terms: Terms, start: Callable[[Plan], B]) -> None:
+    def __init__(self, terms: Terms, start: Callable[[MaskPlan], B]) -> None:
         plans = _batch_plans(terms)
         self._overlap = batches_held(terms, plans[0]) > 1
         self._coming = map(start, plans)

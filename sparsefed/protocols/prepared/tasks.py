@@ -8,7 +8,7 @@ from sparsefed.compute.store import Shared
 from sparsefed.crypto import randomness, ring
 from sparsefed.crypto.bfv import seal_io
 from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey, scheme_for
-from sparsefed.protocols.prepared.plan import Plan
+from sparsefed.protocols.prepared.plan import MaskPlan
 from sparsefed.protocols.prepared.slicing import Slicing, SumTerms
 from sparsefed.protocols.steps.bfv_steps import encrypt_coefficients
 from sparsefed.spans import ceil_div, chunks
@@ -16,13 +16,13 @@ from sparsefed.spans import ceil_div, chunks
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # CSR offsets from 0, columns and weights
 
 
-def masks(stream: randomness.Stream, plan: Plan, epochs: range, users: range) -> np.ndarray:
+def masks(stream: randomness.Stream, plan: MaskPlan, epochs: range, users: range) -> np.ndarray:
     """R or Q for some epochs and users. It is drawn again from the stream, never stored."""
     words = stream.words(epochs, users.start * plan.factors, len(users) * plan.factors)
     return ring.reduce(words, 1 << plan.ring_bits).reshape(-1, len(users), plan.factors)
 
 
-def _packed_masks(stream: randomness.Stream, plan: Plan, users: range, each: int) -> np.ndarray:
+def _packed_masks(stream: randomness.Stream, plan: MaskPlan, users: range, each: int) -> np.ndarray:
     """All epochs' masks by ciphertext, column and user. Places past the last user get masks too."""
     padded = range(users.start, users.stop + -len(users) % each)
     drawn = masks(stream, plan, range(plan.epochs), padded)
@@ -30,21 +30,21 @@ def _packed_masks(stream: randomness.Stream, plan: Plan, users: range, each: int
     return by_ciphertext.reshape(-1, plan.width, each)
 
 
-def encrypt(key: SecretKey, plan: Plan, stream: randomness.Stream, users: range) -> bytes:
+def encrypt(key: SecretKey, plan: MaskPlan, stream: randomness.Stream, users: range) -> bytes:
     packed = _packed_masks(stream, plan, users, plan.users_in)
     spread = np.zeros((len(packed), plan.width, plan.users_out * plan.users_in), np.uint64)
     spread[..., : plan.users_in] = packed
     return encrypt_coefficients(key, spread.reshape(len(packed), -1))
 
 
-def expand(plan: Plan, slicings: list[Slicing], payload: bytes) -> list[np.ndarray]:
+def expand(plan: MaskPlan, slicings: list[Slicing], payload: bytes) -> list[np.ndarray]:
     """A message's ciphertexts, as a block for the table of each of their two polynomials."""
     scheme, fresh = scheme_for(plan.params), chunks(payload, plan.params.seeded_size())
     polynomials = np.stack([seal_io.ciphertext_array(scheme.expand(each)) for each in fresh], 1)
     return [slicing.cut(each) for slicing, each in zip(slicings, polynomials, strict=True)]
 
 
-def combine(table: Shared, plan: Plan, slicing: Slicing, rows: Rows) -> np.ndarray:
+def combine(table: Shared, plan: MaskPlan, slicing: Slicing, rows: Rows) -> np.ndarray:
     """Some slices of one polynomial of the ciphertexts of these rows of L·R."""
     offsets, columns, weights = rows
     users = offsets.size - 1
@@ -58,7 +58,7 @@ def combine(table: Shared, plan: Plan, slicing: Slicing, rows: Rows) -> np.ndarr
 
 def reply(
     key: PublicKey,
-    plan: Plan,
+    plan: MaskPlan,
     stream: randomness.Stream,
     slicings: list[Slicing],
     messages: list[range],
@@ -74,7 +74,9 @@ def reply(
     return [key.reply_coefficients(each, plan.positions) for each in sums]
 
 
-def decrypt(key: SecretKey, plan: Plan, users: range, payload: bytes) -> tuple[range, np.ndarray]:
+def decrypt(
+    key: SecretKey, plan: MaskPlan, users: range, payload: bytes
+) -> tuple[range, np.ndarray]:
     """These users' rows of L·R + Q, by epoch."""
     positions = plan.positions
     replies = chunks(payload, key.params.reply_size(positions.size))

@@ -15,7 +15,7 @@ import numpy as np
 from sparsefed.compute.memory import MB
 from sparsefed.compute.store import Shared
 from sparsefed.crypto.pir.keys import read_keys
-from sparsefed.crypto.pir.plan import MAX_SELECTORS, Plan, Variant
+from sparsefed.crypto.pir.plan import MAX_SELECTORS, PirPlan, Variant
 from sparsefed.crypto.pir.scheme import Client, Server
 from sparsefed.crypto.ring import Bytes
 from sparsefed.errors import LimitError
@@ -75,7 +75,7 @@ class Download:
 class Pir:
     """Retrieval by private queries, with the same steps as ``Download`` once the keys are sent."""
 
-    plan: Plan
+    plan: PirPlan
 
     def receive_keys(self, half: Half) -> None:
         self._check(half.terms, self._workers(half))
@@ -158,7 +158,7 @@ class Pir:
 Retrieval = Download | Pir
 
 
-def _answer(plan: Plan, keys: bytes, database: Shared, queries: list[bytes]) -> list[bytes]:
+def _answer(plan: PirPlan, keys: bytes, database: Shared, queries: list[bytes]) -> list[bytes]:
     if "server" not in database.cache:
         database.cache["server"] = Server(plan, keys)
     return database.cache["server"].answer(queries, lambda cell: database.row(cell).data)
@@ -167,7 +167,7 @@ def _answer(plan: Plan, keys: bytes, database: Shared, queries: list[bytes]) -> 
 def choose(terms: Terms, download: Download, variant: Variant) -> tuple[Retrieval, str]:
     """The method that the terms ask for, and why. ``auto`` takes the one with less traffic."""
     wanted = terms.max_queries or terms.users
-    private = Pir(Plan(variant, download.records, download.record_bytes, wanted))
+    private = Pir(PirPlan(variant, download.records, download.record_bytes, wanted))
     if terms.retrieval != "auto":
         method = private if terms.retrieval == "pir" else download
         return method, f"{terms.retrieval}, as protocol.retrieval says"

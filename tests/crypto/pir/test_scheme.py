@@ -12,7 +12,7 @@ from sparsefed.crypto.bfv import seal_io
 from sparsefed.crypto.bfv.scheme import scheme_for
 from sparsefed.crypto.paillier.scheme import Encryptor, SecretKey
 from sparsefed.crypto.paillier.sizes import KeySize
-from sparsefed.crypto.pir.plan import MAX_SELECTORS, MULPIR, SEALPIR, Plan
+from sparsefed.crypto.pir.plan import MAX_SELECTORS, MULPIR, SEALPIR, PirPlan
 from sparsefed.crypto.pir.scheme import Client, Server
 from sparsefed.errors import LimitError, PeerError
 from sparsefed.spans import chunks
@@ -33,7 +33,7 @@ def noise_budget(client, ciphertext):
 
 @cache
 def tiny(variant):
-    client = Client(Plan(variant, 1, 100, 1))
+    client = Client(PirPlan(variant, 1, 100, 1))
     return client, Server(client.plan, client.keys)
 
 
@@ -51,7 +51,7 @@ def paillier_database():
 @VARIANTS
 def test_first_last_and_boundary_records_of_a_large_database(variant, paillier_database):
     key, database = paillier_database
-    plan = Plan(variant, RECORDS, len(database) // RECORDS, wanted=RECORDS)
+    plan = PirPlan(variant, RECORDS, len(database) // RECORDS, wanted=RECORDS)
     cell, column = plan.records_per_cell, plan.records_per_cell * plan.height
     indices = [0, cell - 1, column - 1, column, cell * (plan.cells - 1), RECORDS - 1]
     cells = sorted({index // cell for index in indices})
@@ -71,7 +71,7 @@ def test_first_last_and_boundary_records_of_a_large_database(variant, paillier_d
 @VARIANTS
 @pytest.mark.parametrize("fill", [b"\x00", b"\xff", None])
 def test_records_longer_than_a_plaintext_and_at_the_extremes(variant, fill):
-    plan = Plan(variant, 3, 2 * variant.degree + 2, wanted=1)
+    plan = PirPlan(variant, 3, 2 * variant.degree + 2, wanted=1)
     database = fill * (3 * plan.cell_bytes) if fill else os.urandom(3 * plan.cell_bytes)
     client, cell = Client(plan), cells_of(plan, database)
     (reply,) = Server(plan, client.keys).answer([client.query(1)], cell)
@@ -81,7 +81,7 @@ def test_records_longer_than_a_plaintext_and_at_the_extremes(variant, fill):
 
 @VARIANTS
 def test_expansion_selects_one_row_and_one_column_with_noise_to_spare(variant):
-    plan = Plan(variant, 20, 2 * variant.degree, wanted=1)
+    plan = PirPlan(variant, 20, 2 * variant.degree, wanted=1)
     assert (plan.height, plan.width) == (11, 2)
     client = Client(plan)
     server, query = Server(plan, client.keys), client.query(13)
@@ -107,7 +107,7 @@ def test_queries_are_fresh_and_the_papers_savings_hold(variant):
 
 @given(st.sampled_from([MULPIR, SEALPIR]), st.integers(1, 10**6), st.integers(1, 50_000))
 def test_the_grid_holds_every_record_and_no_empty_column(variant, records, record_bytes):
-    plan = Plan(variant, records, record_bytes, wanted=records)
+    plan = PirPlan(variant, records, record_bytes, wanted=records)
     assert plan.cells * plan.records_per_cell >= records
     assert plan.height * (plan.width - 1) < plan.cells <= plan.height * plan.width
     assert plan.planes * plan.plaintext_bytes >= plan.cell_bytes
@@ -116,7 +116,7 @@ def test_the_grid_holds_every_record_and_no_empty_column(variant, records, recor
 
 def test_a_database_past_the_limit_is_refused():
     with pytest.raises(LimitError, match="download"):
-        Client(Plan(MULPIR, MAX_SELECTORS**2, 16_384, 1))
+        Client(PirPlan(MULPIR, MAX_SELECTORS**2, 16_384, 1))
 
 
 @VARIANTS
@@ -142,7 +142,7 @@ def test_a_key_of_zeros_is_refused_wherever_it_stands(variant):
 
 @pytest.mark.parametrize(("variant", "most"), [(MULPIR, 214), (SEALPIR, 106)])
 def test_the_modulus_is_within_the_guidelines(variant, most):
-    assert sum(p.bit_length() for p in Plan(variant, 1, 1, 1).params.key_primes) <= most
+    assert sum(p.bit_length() for p in PirPlan(variant, 1, 1, 1).params.key_primes) <= most
 
 
 def garbled(message, data):

@@ -3,12 +3,12 @@ import pytest
 
 from sparsefed.jobs.compare import gain
 from sparsefed.jobs.compare.gain import UserTotals, gain_over
-from sparsefed.model.metrics import Terms
+from sparsefed.model.metrics import UserScores
 
 
 def totals(values, users=None, squared=False):
     users = np.arange(len(values)) if users is None else users
-    return UserTotals.of(Terms(users, np.asarray(values, float), squared))
+    return UserTotals.of(UserScores(users, np.asarray(values, float), squared))
 
 
 def test_the_interval_covers_the_true_gain_when_a_users_ratings_move_together(monkeypatch):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sparsefed.jobs.compare.report import Comparison, ModelResults, search_notes
-from sparsefed.model.metrics import Terms
+from sparsefed.model.metrics import UserScores
 
 
 def comparison(users, noise, factors):
@@ -20,7 +20,7 @@ def comparison(users, noise, factors):
     for row, factor in zip(rows, factors, strict=True):
         own = factor * shared + random.normal(0, noise, users)
         for _ in range(3):  # seeds that agree exactly, as under one split and one release
-            row.add_scores({"rmse": Terms(np.arange(users), own**2, squared=True)})
+            row.add_scores({"rmse": UserScores(np.arange(users), own**2, squared=True)})
     return Comparison(Path(), rows, [], ["test_rmse"], "test_rmse", "prepared", False, [])
 
 
@@ -53,7 +53,9 @@ def test_no_gain_is_printed_for_a_group_in_which_the_controls_score_nothing():
     ]
     for row, new in zip(rows, (0.1, 0, 0), strict=True):
         scores = {"ndcg_at_10": 0.5, "history_ndcg_at_10": 0.5, "new_ndcg_at_10": new}
-        row.add_scores({name: Terms(np.arange(30), np.full(30, x)) for name, x in scores.items()})
+        row.add_scores(
+            {name: UserScores(np.arange(30), np.full(30, x)) for name, x in scores.items()}
+        )
     columns = list(rows[0].metrics[0])
     table = Comparison(Path(), rows, [], columns, columns[0], "prepared", False, []).table()
     assert "Gain in NDCG@10 with a history" in table and "Gain in new-user" not in table

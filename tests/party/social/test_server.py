@@ -154,7 +154,7 @@ def test_silent_clients_block_nobody_and_are_dropped(service):
         assert mute.recv(1) == b""
         for channel in idle:
             with pytest.raises(PeerError, match=f"sent no message within {TIMEOUT} s"):
-                channel.recv("welcome")
+                channel.recv("user-count")
     service.says("did not finish a TLS handshake")
 
 
@@ -197,7 +197,7 @@ def test_a_wrong_first_message_is_refused(service, kind, change, complaint):
     hello = Hello(settings=settings_of(service.config()), users=3, cluster=None)
     with tls.dial(service.config().peer) as channel, pytest.raises(PeerError, match=complaint):
         channel.send(kind, json.dumps(hello.model_dump() | change).encode())
-        channel.recv("welcome")
+        channel.recv("user-count")
 
 
 def test_a_mismatch_is_named_on_both_sides(service):
@@ -284,7 +284,7 @@ def test_a_stopped_server_tells_its_peers_and_leaves_no_process(tmp_path, certs)
         with pytest.raises(PeerError, match="it is shutting down"):
             session.friend_sums(vectors())
         with pytest.raises(PeerError, match="it is shutting down"):
-            waiting.recv("welcome")
+            waiting.recv("user-count")
     assert service.log.endswith("Stopped.\n") and "data.members" not in service.log
 
 

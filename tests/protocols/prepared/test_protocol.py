@@ -12,14 +12,14 @@ from sparsefed.crypto.bfv import params as bfv_params
 from sparsefed.errors import LimitError
 from sparsefed.protocols.prepared import batch
 from sparsefed.protocols.prepared import plan as prepared_plan
-from sparsefed.protocols.prepared.plan import Plan
+from sparsefed.protocols.prepared.plan import MaskPlan
 from sparsefed.protocols.prepared.slicing import LENGTH_STEP
 from tests.support.bfv import record_keys, reply_noise
 from tests.support.protocols import check_exact, make_terms, random_matrix, random_values, run
 
 
 def force_plan(monkeypatch, terms, *packing):
-    plan = Plan(*terms.shape, *packing, terms.ring_bits, terms.max_row_sum)
+    plan = MaskPlan(*terms.shape, *packing, terms.ring_bits, terms.max_row_sum)
     monkeypatch.setattr(prepared_plan, "choose", lambda _: plan)
     return plan
 

@@ -27,9 +27,9 @@ from sparsefed.party.series import messages
 from sparsefed.party.series.messages import (
     AGAIN,
     PASS,
+    Answered,
     Head,
     Lookups,
-    Receipt,
     Standing,
     Tags,
     Turn,
@@ -204,8 +204,8 @@ class SeriesLine:
         """Receive, decrypt and store the replies to the pending request."""
         roles, groups, term = requests.pending_roles(store), store["groups"], store["term"]
         with self._talking() as peer:
-            receipt = Receipt.receive(peer.channel)
-            count = min(receipt.refused, len(roles))
+            answered = Answered.receive(peer.channel)
+            count = min(answered.refused, len(roles))
             refused = map(int.from_bytes, messages.receive_items(peer.channel, "refused", count, 4))
             taken = ~np.isin(np.arange(len(roles)), list(refused))
             tallies = int((taken & (roles != REPEAT_VOTE)).sum())
@@ -218,8 +218,8 @@ class SeriesLine:
         kept = np.frombuffer(b"".join(replies), np.uint8).reshape(-1, one_hot.ballot_size(groups))
         with store.transaction():
             requests.settle(store, taken, counts, np.asarray(kept.any(axis=1)))
-            store.set(epsilon_left=receipt.epsilon_left, listed=self._listed)
-            if receipt.term != term["name"]:  # the social party keeps no ballots under these keys
+            store.set(epsilon_left=answered.epsilon_left, listed=self._listed)
+            if answered.term != term["name"]:  # the social party keeps no ballots under these keys
                 store.end_term()
 
     @property

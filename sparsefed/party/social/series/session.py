@@ -9,7 +9,7 @@ from sparsefed.config.schema import Config
 from sparsefed.errors import PeerError
 from sparsefed.party.members import Members
 from sparsefed.party.messages import DONE, SeriesName
-from sparsefed.party.series.messages import AGAIN, PASS, Receipt, Standing, Turn, send_items
+from sparsefed.party.series.messages import AGAIN, PASS, Answered, Standing, Turn, send_items
 from sparsefed.party.social.guest import Guest
 from sparsefed.party.social.series.answering import Answering
 from sparsefed.party.social.series.record import RECORD, SeriesRecord, pinned
@@ -84,7 +84,7 @@ class SeriesSession:
                 record = files.enter_context(SeriesRecord.opened(folder / RECORD))
             refused, term, replies = record["refused"], _term_name(record), record.replies()
         left = self._guest.epsilon_left
-        Receipt(refused=len(refused), term=term, epsilon_left=left).send(channel)
+        Answered(refused=len(refused), term=term, epsilon_left=left).send(channel)
         send_items(channel, "refused", (row.to_bytes(4) for row in refused))
         protocol.send_replies(channel, replies, self._name.groups)
 

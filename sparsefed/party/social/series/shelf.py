@@ -29,7 +29,7 @@ State = Literal["active", "suspended", "ended"]
 
 
 @dataclass(frozen=True)
-class Entry:
+class SeriesEntry:
     """One series, as ``sparsefed ledger`` lists it."""
 
     id: str
@@ -74,11 +74,11 @@ class Shelf:
             return "ended"
         return self._state(series, record["peer"], record["requests"], record.is_sealed)
 
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[SeriesEntry]:
         """Every series that was charged or has a record. It changes nothing."""
         charges = self._ledger.read() if self._ledger else {}
         found = {
-            charge.series: Entry(charge.series, peer, charge.epsilon, "ended", None)
+            charge.series: SeriesEntry(charge.series, peer, charge.epsilon, "ended", None)
             for peer, its in charges.items()
             for charge in its
             if charge.series
@@ -123,17 +123,19 @@ class Shelf:
                     with SeriesRecord.opened(folder / RECORD) as record:
                         yield series, record
 
-    def _read(self, folder: Path) -> Iterator[Entry]:
+    def _read(self, folder: Path) -> Iterator[SeriesEntry]:
         series = folder.name
         if old := upgrade.old_record(folder):
             sealed = is_sealed(folder, (old.seal, old.sealed_at))
             state = self._state(series, old.peer, old.batches, sealed)
-            yield Entry(series, old.peer, old.epsilon, state, old.batches)
+            yield SeriesEntry(series, old.peer, old.epsilon, state, old.batches)
         elif (folder / RECORD).exists():
             # Inside a transaction, no session's commit comes between the record and its seal.
             with SeriesRecord.opened(folder / RECORD) as record, record.transaction():
                 state = self.state(series, record)
-                yield Entry(series, record["peer"], record["epsilon"], state, record["requests"])
+                yield SeriesEntry(
+                    series, record["peer"], record["epsilon"], state, record["requests"]
+                )
 
     def _state(self, series: str, peer: str, requests: int, sealed: bool) -> State:
         if self._ledger is None:

@@ -266,7 +266,7 @@ def test_a_reply_leaves_at_a_deadline_that_no_link_moves(ledger, tmp_path, monke
 
     def steps(edges, name):
         def wait(started, step):
-            seen.append((step, [kind for _, kind, _ in channels[-1].transcript].count("receipt")))
+            seen.append((step, [kind for _, kind, _ in channels[-1].transcript].count("answered")))
             with pytest.raises(PeerError, match="another session"):
                 Shop(shutil.copytree(tmp_path / name, tmp_path / f"{name}-twin")).ask("..a")
 
@@ -328,7 +328,7 @@ def test_hanging_up_on_a_real_server_stops_no_work_and_saves_no_charge(tmp_path)
                 raise KeyboardInterrupt
 
             with (
-                mock.patch.object(line.Receipt, "receive", hang_up),
+                mock.patch.object(line.Answered, "receive", hang_up),
                 pytest.raises(KeyboardInterrupt),
             ):
                 shop.ask(".a")

@@ -9,10 +9,13 @@ import pandas as pd
 import pytest
 
 from sparsefed import ConfigError, DataError, load_config, load_model, train, welcome
+from sparsefed.data.links import load_links
 from sparsefed.jobs import welcome as job
 from sparsefed.party.rating.series import folder as series_folder
 from sparsefed.party.rating.series import requests
+from tests.support.parties import social_party
 from tests.support.runs import command, stored_arrays
+from tests.support.series import ledger_in
 from tests.support.shop import OLD, first_day, serves_its_own_kind, write_ratings
 
 
@@ -101,6 +104,14 @@ def test_ids_that_do_not_match_are_named_and_mended_in_the_same_series(config, t
     assert json.loads((tmp_path / "c/result.json").read_text())["privacy"]["epsilon_charged"] == 0
     welcome("c", ["u80", "u81"])
     assert serves_its_own_kind("c", (80, 81))
+
+
+@pytest.mark.parametrize("prefix", ["u", "U"])
+def test_without_members_ids_that_do_not_match_show_as_pure_noise(config, tmp_path, caplog, prefix):
+    write_ratings(tmp_path, OLD, prefix)
+    with social_party(load_links(config), {"policy.max_members": 128}, ledger_in(tmp_path)):
+        train(load_config(config, ["privacy.epsilon=1000"]), "b")
+    assert ("pure noise" in caplog.text) == ("privacy.reuse=b" in caplog.text) == (prefix == "U")
 
 
 def test_two_welcomes_at_once_both_succeed_from_another_folder(config, tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self
 
 from sparsefed.errors import DataError, SparsefedError
 from sparsefed.files import atomic_write
-from sparsefed.spans import spans
+from sparsefed.spans import chunks
 
 WAIT_SECONDS = 60.0  # for another process's commit
 KEYS_PER_QUERY = 500
@@ -77,7 +77,7 @@ class Database:
 
     def among(self, statement: str, keys: Sequence[Any]) -> list[Any]:
         """Run a statement in which ``(...)`` stands for a list of any length."""
-        parts = (keys[span.start : span.stop] for span in spans(len(keys), KEYS_PER_QUERY))
+        parts = chunks(keys, KEYS_PER_QUERY)
         return [
             row
             for part in parts

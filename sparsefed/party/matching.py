@@ -33,7 +33,7 @@ from sparsefed.compute.pool import InlinePool, Pool
 from sparsefed.crypto.curve import blinding
 from sparsefed.crypto.curve.blinding import POINT_BYTES, TAG_BYTES
 from sparsefed.errors import PeerError
-from sparsefed.spans import ceil_div, spans
+from sparsefed.spans import ceil_div, chunks, spans
 from sparsefed.transport.channel import Channel
 
 POINTS_PER_MESSAGE = 1024  # also one task; the other party waits for the first
@@ -125,7 +125,7 @@ def answer(channel: Channel, pool: Pool, key: int, their_count: int) -> None:
 
 def tags_of(pool: Pool, key: int, ids: Sequence[bytes]) -> list[bytes]:
     """The full tags of the holder's own ids."""
-    parts = ((key, ids[span.start : span.stop]) for span in spans(len(ids), POINTS_PER_MESSAGE))
+    parts = ((key, part) for part in chunks(ids, POINTS_PER_MESSAGE))
     return list(blinding.split(b"".join(pool.map(blinding.blind_ids, parts))))
 
 
@@ -156,7 +156,7 @@ class _Side:
     def blind(
         self, key: int, ids: Sequence[bytes | None], size: int = POINT_BYTES
     ) -> Iterator[bytes]:
-        parts = (ids[span.start : span.stop] for span in spans(len(ids), POINTS_PER_MESSAGE))
+        parts = chunks(ids, POINTS_PER_MESSAGE)
         return self._map(blinding.blind_ids, key, parts, size)
 
     def multiply(
@@ -191,8 +191,8 @@ def _send_matches(channel: Channel, places: np.ndarray, count: int) -> None:
     common = np.zeros(count, bool)
     common[places] = True
     bitmap = np.packbits(common)
-    for span in spans(len(bitmap), BITMAP_BYTES):
-        channel.send("matches", bitmap[span.start : span.stop])
+    for part in chunks(bitmap, BITMAP_BYTES):
+        channel.send("matches", part)
 
 
 def _receive_matches(channel: Channel, count: int) -> np.ndarray:

@@ -29,6 +29,7 @@ import numpy as np
 from sparsefed.crypto.curve import elgamal, group
 from sparsefed.crypto.curve.group import ORDER, POINT_BYTES, SCALAR_BYTES, WIDE_POINT_BYTES
 from sparsefed.errors import PeerError
+from sparsefed.spans import chunks
 
 SHORT_BYTES = 16  # of a challenge or a weight: the 128 bits of security
 _RHO_BYTES = 48  # enough to be uniform modulo the group's order
@@ -68,7 +69,7 @@ def prove(
         sum(own**j * key for own, key in zip(rho, secret_keys, strict=True)) % ORDER
         for j in range(3)
     )
-    listed = _cut(ballots, ballot_size(len(secret_keys)))
+    listed = chunks(ballots, ballot_size(len(secret_keys)))
     body, for_r, for_s = b"", [], []
     for ballot, vote, r in zip(listed, votes, randomness, strict=True):
         z, (tr, tz, ts) = _folded_vote(rho, vote), (group.random_scalar() for _ in range(3))
@@ -85,9 +86,9 @@ def prove(
 def verify(context: bytes, keys: bytes, ballots: bytes, proof: bytes) -> np.ndarray:
     """Refuse the block, or return its points in the wide form, as ballots × places × bytes."""
     groups = len(keys) // POINT_BYTES
-    listed, rho = _cut(ballots, ballot_size(groups)), _coefficients(context, groups)
+    listed, rho = chunks(ballots, ballot_size(groups)), _coefficients(context, groups)
     body, (r, s) = proof[: -2 * SCALAR_BYTES], _integers(proof[-2 * SCALAR_BYTES :], SCALAR_BYTES)
-    parts = _cut(body, _COMMITMENT_BYTES + SCALAR_BYTES)
+    parts = chunks(body, _COMMITMENT_BYTES + SCALAR_BYTES)
     weights = _weights(context, ballots, body, len(listed))
     # The five equations, each as commitment + challenge·left - right, are mixed with these.
     e1, e2, e3, e4, e5 = mix = [secrets.randbits(8 * SHORT_BYTES) for _ in range(_EQUATIONS)]
@@ -143,9 +144,5 @@ def _weights(context: bytes, ballots: bytes, body: bytes, count: int) -> list[in
     return _integers(stream, SHORT_BYTES)
 
 
-def _cut(data: bytes, size: int) -> list[bytes]:
-    return [data[at : at + size] for at in range(0, len(data), size)]
-
-
 def _integers(data: bytes, size: int) -> list[int]:
-    return list(map(int.from_bytes, _cut(data, size)))
+    return list(map(int.from_bytes, chunks(data, size)))

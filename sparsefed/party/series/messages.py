@@ -22,7 +22,7 @@ from pydantic import Field
 
 from sparsefed.data.limits import MAX_IDS
 from sparsefed.party.messages import Digest, Message, SeriesName
-from sparsefed.spans import spans
+from sparsefed.spans import chunks, spans
 from sparsefed.transport.channel import Channel
 
 AGAIN, PASS = "again", "pass"
@@ -90,13 +90,12 @@ def session_of(name: SeriesName, standing: Standing, labels: np.ndarray) -> byte
 
 def send_items(channel: Channel, kind: str, items: Iterable[bytes]) -> None:
     """Send byte strings of one size, whose number the receiver knows."""
-    listed = list(items)
-    for span in spans(len(listed), ITEMS_PER_MESSAGE):
-        channel.send(kind, b"".join(listed[span.start : span.stop]))
+    for part in chunks(list(items), ITEMS_PER_MESSAGE):
+        channel.send(kind, b"".join(part))
 
 
 def receive_items(channel: Channel, kind: str, count: int, size: int) -> list[bytes]:
     parts = (
         bytes(channel.recv(kind, len(span) * size)) for span in spans(count, ITEMS_PER_MESSAGE)
     )
-    return [part[at : at + size] for part in parts for at in range(0, len(part), size)]
+    return [item for part in parts for item in chunks(part, size)]

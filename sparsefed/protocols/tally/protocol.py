@@ -24,7 +24,7 @@ from sparsefed.crypto.curve import elgamal, group, one_hot
 from sparsefed.crypto.curve.group import POINT_BYTES, WIDE_POINT_BYTES
 from sparsefed.protocols.base import receive_values, send_values
 from sparsefed.protocols.tally import noise
-from sparsefed.spans import spans
+from sparsefed.spans import chunks, spans
 from sparsefed.transport.channel import Channel
 
 if TYPE_CHECKING:  # workers import this module, and SciPy would double their start-up
@@ -92,7 +92,7 @@ def add_up(
 ) -> list[bytes]:
     """The replies: for each row of ``friends``, those ballots' sum, with noise of its scale."""
     places = ballots.shape[1]
-    by_place = [None, *(keys[at : at + POINT_BYTES] for at in range(0, len(keys), POINT_BYTES))]
+    by_place = [None, *chunks(keys, POINT_BYTES)]
     parts = _slices(len(scales), ROWS_PER_SUM)
 
     def tasks() -> Iterator[tuple[Any, ...]]:

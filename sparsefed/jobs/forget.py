@@ -41,13 +41,11 @@ def forget(run: str | PathLike[str], users: Users, overrides: Overrides = ()) ->
     """
     path = Path(run).expanduser()
     config = settings_of(path, overrides)
-    with closing(SeriesLine(config)) as line:
-        known = load_model(path / MODEL).users.ids
-        return erase(distinct_users(users, config, known), path, config, line)
+    known = load_model(path / MODEL).users.ids
+    return _erase(distinct_users(users, config, known), path, config)
 
 
-def erase(users: list[str], run: Path, config: Config, line: SeriesLine) -> Forgotten:
-    """``forget``, for a caller that has the run's config and a line to the social party."""
+def _erase(users: list[str], run: Path, config: Config) -> Forgotten:
     ids, found, unreached = IdRule.of(config.data).even(users), set[str](), list[str]()
     has_series, items = folder.has_series(run), load_model(run / MODEL).items.ids.ids
     if has_series:  # first, so that no model takes the users from it again
@@ -61,7 +59,7 @@ def erase(users: list[str], run: Path, config: Config, line: SeriesLine) -> Forg
         except InputError as error:
             unreached.append(f"The run {each} was not reached. {error}")
     if has_series:
-        unreached += _withdraw_ballots(run, line)
+        unreached += _withdraw_ballots(run, config)
     return Forgotten(
         [user for user, id_ in zip(users, ids, strict=True) if id_ in found], unreached
     )
@@ -73,8 +71,7 @@ def erase_latecomers(run: Path, config: Config, ids: Sequence[str], began: float
     with folder.reading(run) as store:
         late = store.erased(ids, since)
     if late:
-        with closing(SeriesLine(config)) as line:
-            erase(late, run, config, line)
+        _erase(late, run, config)
 
 
 def forget_members(config: Config, users: Users) -> Forgotten:
@@ -112,9 +109,9 @@ def _erase_from_run(run: Path, ids: list[str], items: list[str], config: Config)
     return had
 
 
-def _withdraw_ballots(run: Path, line: SeriesLine) -> list[str]:
+def _withdraw_ballots(run: Path, config: Config) -> list[str]:
     try:
-        with folder.holding(run) as store:
+        with closing(SeriesLine(config)) as line, folder.holding(run) as store:
             if store.value("SELECT 1 FROM withdrawals"):
                 line.ask(store, Plan())
     except SparsefedError as error:

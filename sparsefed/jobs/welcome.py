@@ -1,6 +1,5 @@
 """Serving new users from their friends' tastes, with no training and at no charge."""
 
-import logging
 from collections.abc import Container, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -24,8 +23,6 @@ from sparsefed.party.rating.series.requests import Plan
 from sparsefed.runs.finished import settings_of
 from sparsefed.runs.folder import MODEL
 from sparsefed.tracking.model_updates import log_new_model
-
-log = logging.getLogger(__name__)
 
 Users = str | PathLike[str] | Iterable[object]
 Overrides = Sequence[str] | Mapping[str, Any]

@@ -61,12 +61,12 @@ def main() -> None:
     config = load_config(options.config, options.overrides)
     matrix = run.laplacian(config, graphs.load_graph(config, None, None, 1))
     for text in options.protocols.split(","):
-        terms = run.make_terms(config, run.Entry.parse(text, config, None), matrix.shape[0])
-        counted = forecast(terms, graphs.row_lengths(matrix)).total.operations
+        spec = run.make_spec(config, run.Entry.parse(text, config, None), matrix.shape[0])
+        counted = forecast(spec, graphs.row_lengths(matrix)).total.operations
         floor = sum(count * bare_seconds(each) for each, count in counted.items()) / cores()
-        seconds = measure.measure(terms, matrix, config.compute).total.seconds
+        seconds = measure.measure(spec, matrix, config.compute).total.seconds
         print(
-            f"{text}, {terms.epochs} epochs: floor {floor:.1f} s, measured {seconds:.1f} s, "
+            f"{text}, {spec.epochs} epochs: floor {floor:.1f} s, measured {seconds:.1f} s, "
             f"{seconds / floor:.2f}× the floor"
         )
 

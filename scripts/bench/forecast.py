@@ -29,11 +29,11 @@ def main() -> None:
     unit = measure.unit_seconds()
     print("| Protocol | Epochs | MB | Units |\n|---|---|---|---|")
     for entry in (run.Entry.parse(name, config, None) for name in PROTOCOLS):
-        terms = run.make_terms(config, entry, matrix.shape[0])
-        expected = forecast(terms, graphs.row_lengths(matrix))
+        spec = run.make_spec(config, entry, matrix.shape[0])
+        expected = forecast(spec, graphs.row_lengths(matrix))
         size, units = expected.total.bytes / 1e6, expected.seconds(memory.cores()) / unit
-        figures = f"{size / terms.epochs:,.1f} | ≈ {units / terms.epochs:,.0f}"
-        print(f"| `{entry.label}` | {terms.epochs} | {figures} |", flush=True)
+        figures = f"{size / spec.epochs:,.1f} | ≈ {units / spec.epochs:,.0f}"
+        print(f"| `{entry.label}` | {spec.epochs} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -41,14 +41,14 @@ def main() -> None:
     matrix = run.laplacian(config, graphs.load_graph(config, "epinions", options.users, 1))
     ours = {}
     for products in (1, 100):
-        terms = run.make_terms(config, run.Entry.parse("prepared", config, products), options.users)
-        ours[products] = measure.measure(terms, matrix, config.compute).total.seconds
+        spec = run.make_spec(config, run.Entry.parse("prepared", config, products), options.users)
+        ours[products] = measure.measure(spec, matrix, config.compute).total.seconds
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "inputs.npz")
-        np.savez(path, matrix=matrix.toarray(), x=next(party_process.inputs(terms)))
+        np.savez(path, matrix=matrix.toarray(), x=next(party_process.inputs(spec)))
         theirs = {kind: spu_seconds(options.python, path, kind) for kind in ("shared", "owned")}
 
-    print(f"{options.users:,} users, {terms.factors} factors, set-up included.")
+    print(f"{options.users:,} users, {spec.factors} factors, set-up included.")
     print("\n| Products | prepared | SPU, shared inputs | SPU, owned inputs |")
     print("|---" * 4 + "|")
     for products, seconds in ours.items():

@@ -7,8 +7,8 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from sparsefed.jobs.serving.failure_log import describe
 from sparsefed.jobs.serving.service import Service
-from sparsefed.jobs.serving.trouble import describe
 
 log = logging.getLogger(__name__)
 

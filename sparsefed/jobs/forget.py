@@ -19,7 +19,7 @@ from sparsefed.party.rating.series.requests import Plan
 from sparsefed.party.rating.series.snapshot import TALLIES_FILE, Series
 from sparsefed.party.rating.series.store import SOCIAL
 from sparsefed.party.social.ledger import Ledger
-from sparsefed.party.social.series.shelf import Shelf
+from sparsefed.party.social.series.records import SeriesRecords
 from sparsefed.runs.finished import is_finished, settings_of
 from sparsefed.runs.folder import CHECKPOINT, MODEL
 from sparsefed.tracking.model_updates import replace_logged_models
@@ -83,7 +83,7 @@ def forget_members(config: Config, users: Users) -> Forgotten:
             f"There are no records in {ledger.series_folder}. Give the config that `serve` runs "
             "with, in the folder where it runs, or name a run's folder."
         )
-    return Forgotten(Shelf(config, ledger).erase(ids), [])
+    return Forgotten(SeriesRecords(config, ledger).erase(ids), [])
 
 
 def _erase_from_run(run: Path, ids: list[str], items: list[str], config: Config) -> list[str]:
@@ -105,7 +105,7 @@ def _erase_from_run(run: Path, ids: list[str], items: list[str], config: Config)
     if folder.has_series(run):
         with folder.holding_folder(run / folder.FOLDER) as store:
             store.erase(ids, items)
-            Shelf(config, None, run / folder.FOLDER / SOCIAL).erase(ids, leaving=False)
+            SeriesRecords(config, None, run / folder.FOLDER / SOCIAL).erase(ids, leaving=False)
     return had
 
 

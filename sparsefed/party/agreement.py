@@ -1,4 +1,4 @@
-"""What the two parties must agree on, and the Terms that each derives from it for itself."""
+"""What the two parties must agree on, and the ProductSpec that each derives from it for itself."""
 
 from functools import reduce
 from typing import Any
@@ -11,7 +11,7 @@ from sparsefed.party.integer_graph import encoding_for
 from sparsefed.party.messages import Hello, Job
 from sparsefed.party.series.request import check_epsilon
 from sparsefed.protocols import registry
-from sparsefed.protocols.base import Terms
+from sparsefed.protocols.base import ProductSpec
 
 # The settings that matter under each release. The others are sent, and never looked at.
 _KEYS = {
@@ -35,7 +35,7 @@ def settings_of(config: Config) -> dict[str, Any]:
 def shows_locations(config: Config) -> bool:
     protocol = config.protocol
     return registry.find(
-        Terms(protocol.name, 1, 1, 1, 1, 1, layout=protocol.layout)
+        ProductSpec(protocol.name, 1, 1, 1, 1, 1, layout=protocol.layout)
     ).shows_locations
 
 
@@ -94,10 +94,10 @@ def _shown(value: Any) -> str:
     return "null" if value is None else str(value).lower()
 
 
-def terms_for(config: Config, users: int, job: Job, room: int) -> Terms:
+def spec_for(config: Config, users: int, job: Job, room: int) -> ProductSpec:
     encoding, protocol = encoding_for(config, job.product), config.protocol
     encoding.check_room()
-    return Terms(
+    return ProductSpec(
         name=protocol.name,
         users=users,
         factors=job.factors,

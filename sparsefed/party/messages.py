@@ -26,8 +26,8 @@ from sparsefed.errors import PeerError
 from sparsefed.party.encoding import Product
 from sparsefed.transport.channel import Channel
 
-# Raised whenever a message, or the way in which Terms lead to a plan, changes.
-SESSION_VERSION = 3
+# Raised whenever a message, or the way in which a ProductSpec leads to a plan, changes.
+SESSION_VERSION = 4
 MAX_BYTES = 16 << 10  # a hello, the longest, is under 1 kB
 MAX_WIDTH = 4 * MAX_FACTORS  # friends' sums may carry a few vectors side by side
 MAX_JOB_EPOCHS = 100_000  # bounds the work of planning; a longer training takes several jobs

@@ -17,7 +17,7 @@ from sparsefed.compute.pool import Pool
 from sparsefed.crypto import ring
 from sparsefed.errors import LimitError, SparsefedError
 from sparsefed.protocols.cost.counts import Counts
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.spans import chunks
 from sparsefed.transport.channel import Channel
 
@@ -40,11 +40,11 @@ class Half:
 
     modulus: int
 
-    def __init__(self, terms: Terms, channel: Channel, pool: Pool) -> None:
-        self.terms = terms
+    def __init__(self, spec: ProductSpec, channel: Channel, pool: Pool) -> None:
+        self.spec = spec
         self.channel = channel
         self.pool = pool
-        self.modulus = 1 << terms.ring_bits  # a protocol may choose a larger one
+        self.modulus = 1 << spec.ring_bits  # a protocol may choose a larger one
         self.parts: dict[str, PartCost] = defaultdict(PartCost)
         self.products = 0
         self._process = os.getpid()
@@ -55,7 +55,7 @@ class Half:
 
     def close(self) -> None:
         """Free buffers and drop unused masks. Sends nothing."""
-        self.products = self.terms.epochs
+        self.products = self.spec.epochs
         self.resources.close()
 
     @contextmanager
@@ -70,8 +70,8 @@ class Half:
     def _count_product(self) -> None:
         if os.getpid() != self._process:  # both copies would use the same masks
             raise SparsefedError("A secure session cannot be used after a fork. Open a new one.")
-        if self.products == self.terms.epochs:
-            raise LimitError(f"All {self.terms.epochs} products that were agreed on are used up.")
+        if self.products == self.spec.epochs:
+            raise LimitError(f"All {self.spec.epochs} products that were agreed on are used up.")
         self.products += 1
 
 
@@ -80,9 +80,9 @@ class RatingHalf(Half, ABC):
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
         """Return this party's share of L·X, for an integer X of users × factors."""
-        if x.shape != self.terms.shape or x.dtype.kind not in "iu":
-            raise LimitError(f"X must be an integer matrix of shape {self.terms.shape}.")
-        if max(int(x.max()), -int(x.min())) > self.terms.max_value:
+        if x.shape != self.spec.shape or x.dtype.kind not in "iu":
+            raise LimitError(f"X must be an integer matrix of shape {self.spec.shape}.")
+        if max(int(x.max()), -int(x.min())) > self.spec.max_value:
             raise LimitError("A user's vector is past the public limit; raise limits.max_value.")
         self._count_product()
         return self._multiply(np.ascontiguousarray(x, dtype=np.int64))
@@ -94,9 +94,9 @@ class RatingHalf(Half, ABC):
 class SocialHalf(Half, ABC):
     """The side that holds L, as ``matrix``: int64 CSR, sorted, with no stored zero."""
 
-    def __init__(self, terms: Terms, matrix: sparse.csr_array, channel: Channel, pool: Pool):
-        super().__init__(terms, channel, pool)
-        self.matrix = _checked_matrix(terms, matrix)
+    def __init__(self, spec: ProductSpec, matrix: sparse.csr_array, channel: Channel, pool: Pool):
+        super().__init__(spec, channel, pool)
+        self.matrix = _checked_matrix(spec, matrix)
 
     def multiply(self) -> np.ndarray:
         """Return this party's share of L·X, for the X that the rating party puts in."""
@@ -107,20 +107,20 @@ class SocialHalf(Half, ABC):
     def _multiply(self) -> np.ndarray: ...
 
 
-def _checked_matrix(terms: Terms, matrix: sparse.csr_array) -> sparse.csr_array:
+def _checked_matrix(spec: ProductSpec, matrix: sparse.csr_array) -> sparse.csr_array:
     from scipy import sparse
 
-    if matrix.shape != (terms.users, terms.users) or matrix.dtype.kind not in "iu":
-        raise LimitError(f"L must be an integer matrix with {terms.users} rows and columns.")
+    if matrix.shape != (spec.users, spec.users) or matrix.dtype.kind not in "iu":
+        raise LimitError(f"L must be an integer matrix with {spec.users} rows and columns.")
     matrix = sparse.csr_array(matrix)
     if not (matrix.has_canonical_format and matrix.data.all()):
         matrix = matrix.copy()
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-    # Floats cannot wrap, and they are exact up to far above any limit that Terms accepts.
+    # Floats cannot wrap, and they are exact up to far above any limit that ProductSpec accepts.
     sizes = np.abs(matrix.data, dtype=np.float64)
     starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
-    if sizes.size and np.add.reduceat(sizes, starts).max() > terms.max_row_sum:
+    if sizes.size and np.add.reduceat(sizes, starts).max() > spec.max_row_sum:
         raise LimitError("A user's links are past the public limit; raise limits.max_degree.")
     return matrix.astype(np.int64, copy=False)
 
@@ -131,8 +131,8 @@ class Protocol:
 
     rating: type[RatingHalf]
     social: type[SocialHalf]
-    # Takes the terms and the number of non-zeros off the diagonal in each row of L.
-    count: Callable[[Terms, np.ndarray], Counts]
+    # Takes the spec and the number of non-zeros off the diagonal in each row of L.
+    count: Callable[[ProductSpec, np.ndarray], Counts]
     shows_locations: bool = False
 
 

@@ -9,7 +9,7 @@ from sparsefed.protocols.base import values_size
 from sparsefed.protocols.cost.counts import PROBE_SECONDS, Work
 from sparsefed.protocols.prepared.plan import ASSUMED_LINKS
 from sparsefed.protocols.registry import find
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 
 # A run that moves less than the first is over in seconds, and is not announced. Timing the
 # operations takes a second or two, which only a run that moves more than the second can spare.
@@ -22,7 +22,7 @@ PAILLIER_PROTOCOLS = ("sen", "s3rec-ins", "s3rec-sen")
 class Forecast:
     """A whole run, with the opening of every epoch's shares."""
 
-    terms: Terms
+    spec: ProductSpec
     setup: Work
     total: Work  # set-up included
     buffer_bytes: float
@@ -38,33 +38,33 @@ class Forecast:
     def memory_bytes(self, workers: int) -> float:
         """An upper estimate for both parties together."""
         roles = memory.PROCESS_BYTES
-        fixed = sum(memory.overhead_bytes(role, *self.terms.shape, workers) for role in roles)
+        fixed = sum(memory.overhead_bytes(role, *self.spec.shape, workers) for role in roles)
         return fixed + self.buffer_bytes
 
 
-def forecast(terms: Terms, row_lengths: np.ndarray) -> Forecast:
-    counts = find(terms).count(terms, row_lengths)
-    opening = Work(to_rating=values_size(terms.users * terms.factors, 1 << terms.ring_bits))
-    epochs = (counts.epoch + opening) * terms.epochs
-    return Forecast(terms, counts.setup, counts.setup + epochs, counts.buffer_bytes)
+def forecast(spec: ProductSpec, row_lengths: np.ndarray) -> Forecast:
+    counts = find(spec).count(spec, row_lengths)
+    opening = Work(to_rating=values_size(spec.users * spec.factors, 1 << spec.ring_bits))
+    epochs = (counts.epoch + opening) * spec.epochs
+    return Forecast(spec, counts.setup, counts.setup + epochs, counts.buffer_bytes)
 
 
-def describe(terms: Terms, workers: int) -> str | None:
+def describe(spec: ProductSpec, workers: int) -> str | None:
     """One sentence on the expected cost, or None for a short run.
 
     The rating party does not know how many links there are, so this assumes a usual number.
     """
-    each = min(terms.users - 1, ASSUMED_LINKS)
-    expected = forecast(terms, np.full(terms.users, each))
-    effort = expected.total.bytes * (PAILLIER_SLOWDOWN if terms.name in PAILLIER_PROTOCOLS else 1)
+    each = min(spec.users - 1, ASSUMED_LINKS)
+    expected = forecast(spec, np.full(spec.users, each))
+    effort = expected.total.bytes * (PAILLIER_SLOWDOWN if spec.name in PAILLIER_PROTOCOLS else 1)
     if effort < ANNOUNCED_BYTES:
         return None
     cores, time = memory.cores(), ""
     if effort >= TIMED_BYTES:
         time = f"{duration(expected.seconds(cores))} on {cores} core{'s' * (cores > 1)}, "
-    count = f"{'up to ' * terms.may_stop_early}{terms.epochs} product{'s' * (terms.epochs > 1)}"
+    count = f"{'up to ' * spec.may_stop_early}{spec.epochs} product{'s' * (spec.epochs > 1)}"
     return (
-        f"Estimate for {count} with `{terms.name}`, at {each} links a user: "
+        f"Estimate for {count} with `{spec.name}`, at {each} links a user: "
         f"{time}{size(expected.total.bytes)} of traffic, and up to "
         f"{size(expected.memory_bytes(workers))} of memory for both parties."
     )

@@ -6,7 +6,7 @@ from scipy import sparse
 from sparsefed.crypto import ring
 from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf, receive_values, send_values
 from sparsefed.protocols.cost.counts import Call, Counts, Work, operation
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 
 PROBE_USERS, PROBE_LINKS = 1000, 20_000
 
@@ -19,7 +19,7 @@ class PlainRating(RatingHalf):
 
 class PlainSocial(SocialHalf):
     def _multiply(self) -> np.ndarray:
-        x = receive_values(self.channel, "x", self.terms.shape, self.modulus)
+        x = receive_values(self.channel, "x", self.spec.shape, self.modulus)
         return wrapping_product(self.matrix, x, self.modulus)
 
 
@@ -39,10 +39,10 @@ def _link(factors: int) -> Call:
     return lambda: wrapping_product(matrix, values, 2)
 
 
-def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
-    sent = ring.packed_size(terms.users * terms.factors, terms.ring_bits)
-    links = int(row_lengths.sum()) + terms.users
-    return Counts(Work(), Work(sent, 0, {_link(terms.factors): links}), 0)
+def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    sent = ring.packed_size(spec.users * spec.factors, spec.ring_bits)
+    links = int(row_lengths.sum()) + spec.users
+    return Counts(Work(), Work(sent, 0, {_link(spec.factors): links}), 0)
 
 
 PROTOCOL = Protocol(PlainRating, PlainSocial, count)

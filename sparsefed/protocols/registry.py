@@ -5,7 +5,7 @@ from importlib import import_module
 from sparsefed.compute.pool import Pool
 from sparsefed.errors import ConfigError
 from sparsefed.protocols.base import Protocol
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 
 # Name and layout to module. A protocol with one layout is listed under None.
 MODULES: dict[tuple[str, str | None], str] = {
@@ -34,9 +34,9 @@ def warm(name: str, users: int, pool: Pool) -> None:
         pool.warm(_PREPARED_MODULES)
 
 
-def find(terms: Terms) -> Protocol:
-    """Return the protocol that the terms name."""
-    module = MODULES.get((terms.name, None)) or MODULES.get((terms.name, terms.layout))
+def find(spec: ProductSpec) -> Protocol:
+    """Return the protocol that the spec names."""
+    module = MODULES.get((spec.name, None)) or MODULES.get((spec.name, spec.layout))
     if module is None:
         raise ConfigError("protocol.name and protocol.layout do not name a known protocol.")
     return import_module(f"sparsefed.protocols.{module}").PROTOCOL

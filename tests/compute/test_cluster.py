@@ -19,7 +19,7 @@ from sparsefed.errors import ConfigError, SparsefedError
 from sparsefed.protocols.prepared import plan as prepared_plan
 from tests.support import tasks
 from tests.support.parties import wait_until
-from tests.support.protocols import check_exact, make_terms, random_matrix, random_values, run
+from tests.support.protocols import check_exact, make_spec, random_matrix, random_values, run
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -40,16 +40,16 @@ def connect(cluster):
 
 def test_clusters_give_the_local_result_even_when_workers_are_killed(monkeypatch, cluster_of):
     monkeypatch.setattr(prepared_plan, "MESSAGE_COEFFICIENTS", 4096)
-    terms = make_terms("prepared", 40, 100, epochs=20)
-    matrix, values = random_matrix(40, 0.3), random_values(terms)
-    local = run(terms, matrix, values)
+    spec = make_spec("prepared", 40, 100, epochs=20)
+    matrix, values = random_matrix(40, 0.3), random_values(spec)
+    local = run(spec, matrix, values)
     second, _ = cluster_of(2)
     with local_cluster() as first, connect(first) as rating, connect(second) as social:
         assert rating.identity != social.identity
         with connect(first) as again:
             assert again.identity == rating.identity
         for variant in ("ins", "sen"):
-            check_exact(make_terms(variant, 5, 2), random_matrix(5, 0.6), pools=(rating, social))
+            check_exact(make_spec(variant, 5, 2), random_matrix(5, 0.6), pools=(rating, social))
 
         # Each party loses a worker just as it sends its third message, with tasks under way.
         victims, sent = {"masks": rating, "products": social}, []
@@ -60,11 +60,11 @@ def test_clusters_give_the_local_result_even_when_workers_are_killed(monkeypatch
                 os.kill(min(victims.pop(kind)._client.run(os.getpid).values()), signal.SIGKILL)
             return payload
 
-        outcome = check_exact(terms, matrix, values, pools=(rating, social), tamper=kill_midway)
+        outcome = check_exact(spec, matrix, values, pools=(rating, social), tamper=kill_midway)
     assert not victims
     np.testing.assert_array_equal(outcome.opened, local.opened)
     assert outcome.transcript == local.transcript  # nothing was sent a second time
-    assert len(outcome.payloads("masks")) == prepared_plan.choose(terms).inputs > 10
+    assert len(outcome.payloads("masks")) == prepared_plan.choose(spec).inputs > 10
 
 
 @pytest.fixture(scope="module")
@@ -112,8 +112,8 @@ def kill_fullest(client):
 
 def test_four_workers_divide_the_ciphertexts_and_one_is_lost_late(monkeypatch, cluster_of):
     monkeypatch.setattr(prepared_plan, "MESSAGE_COEFFICIENTS", 4096)
-    terms = make_terms("prepared", 150, 20, epochs=4)
-    plan, matrix, sent, held = prepared_plan.choose(terms), random_matrix(150, 0.1), [], []
+    spec = make_spec("prepared", 150, 20, epochs=4)
+    plan, matrix, sent, held = prepared_plan.choose(spec), random_matrix(150, 0.1), [], []
     cluster, client = cluster_of(4)
 
     def kill_late(kind, payload):
@@ -127,7 +127,7 @@ def test_four_workers_divide_the_ciphertexts_and_one_is_lost_late(monkeypatch, c
     with connect(cluster) as pool:
         assert 2 * 10**9 < pool.room_bytes() < 3 * 0.6 * 2 * 10**9
         pool.workers = 1  # so that the last tasks start only after the loss
-        check_exact(terms, matrix, pools=(None, pool), tamper=kill_late)
+        check_exact(spec, matrix, pools=(None, pool), tamper=kill_late)
     before, after = held
     assert sum(before) == sum(after) < 1.5 * plan.inputs * plan.params.ciphertext_bytes
     assert len(before) == 4 and before[-1] <= sum(before) / 3
@@ -139,7 +139,7 @@ def test_four_workers_divide_the_ciphertexts_and_one_is_lost_late(monkeypatch, c
 def test_other_protocols_outlive_a_worker(monkeypatch, cluster_of, variant, users, factors):
     monkeypatch.setattr("sparsefed.compute.pool.TASKS_PER_WORKER", 0)  # no task runs ahead
     cluster, client = cluster_of(2)
-    terms, held = make_terms(variant, users, factors, epochs=2), []
+    spec, held = make_spec(variant, users, factors, epochs=2), []
 
     def kill_once(kind, payload):
         if kind == "sums" and not held:
@@ -148,7 +148,7 @@ def test_other_protocols_outlive_a_worker(monkeypatch, cluster_of, variant, user
 
     with connect(cluster) as pool:
         pools = (pool, None) if variant == "ins" else (None, pool)
-        check_exact(terms, random_matrix(users, 2 / users), pools=pools, tamper=kill_once)
+        check_exact(spec, random_matrix(users, 2 / users), pools=pools, tamper=kill_once)
     assert held[-1] > 0
 
 

@@ -15,7 +15,7 @@ from sparsefed.errors import PeerError, SparsefedError
 from sparsefed.protocols.prepared import plan as prepared_plan
 from tests.support import tasks
 from tests.support.parties import is_gone, wait_until
-from tests.support.protocols import check_exact, make_terms, random_matrix
+from tests.support.protocols import check_exact, make_spec, random_matrix
 
 
 @pytest.fixture(scope="module")
@@ -95,5 +95,5 @@ def test_busy_workers_die_with_their_party():
 )
 def test_protocols_are_exact_on_worker_processes(monkeypatch, pools, variant, users, factors):
     monkeypatch.setattr(prepared_plan, "MESSAGE_COEFFICIENTS", 8192)
-    terms = make_terms(variant, users, factors, epochs=2, buffer_bytes=2**28)
-    check_exact(terms, random_matrix(users, 0.3), pools=pools)
+    spec = make_spec(variant, users, factors, epochs=2, buffer_bytes=2**28)
+    check_exact(spec, random_matrix(users, 0.3), pools=pools)

@@ -10,7 +10,7 @@ from sparsefed.errors import LimitError
 from sparsefed.party.encoding import Encoding
 from sparsefed.party.integer_graph import encoding_for
 from sparsefed.party.social.failures import reason_for_peer
-from sparsefed.protocols.base import Terms
+from sparsefed.protocols.base import ProductSpec
 from tests.support.parties import config_with
 
 
@@ -64,4 +64,6 @@ def test_a_value_just_under_the_limit_is_not_rounded_onto_it():
 
 def test_the_default_limits_fit_the_fast_rings():
     chosen = encoding_for(config_with(), "laplacian")
-    assert Terms("prepared", 11_500, 1, 1, chosen.value_bound, chosen.row_bound).ring_bits == 41
+    assert (
+        ProductSpec("prepared", 11_500, 1, 1, chosen.value_bound, chosen.row_bound).ring_bits == 41
+    )

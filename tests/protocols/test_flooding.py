@@ -10,12 +10,12 @@ from sparsefed.crypto.bfv.scheme import PublicKey, Scheme, scheme_for
 from sparsefed.protocols.base import RatingHalf
 from sparsefed.protocols.ins import blocks
 from tests.support.bfv import exact_noise, record_keys, reply_noise
-from tests.support.protocols import make_terms, random_values, run
+from tests.support.protocols import make_spec, random_values, run
 
 ERROR = 1 << 24  # so far above a ciphertext's own error that the gain shows to five digits
 
 
-def check_gain(monkeypatch, terms, matrix, x):
+def check_gain(monkeypatch, spec, matrix, x):
     """Run with one large error in every fresh coefficient, so that all errors add up.
 
     The noise that the first reply has before it is flooded must then reach the claimed gain,
@@ -36,18 +36,18 @@ def check_gain(monkeypatch, terms, matrix, x):
 
     monkeypatch.setattr(Scheme, "expand", with_error)
     monkeypatch.setattr(PublicKey, "_reply", recording)
-    run(terms, sparse.csr_array(matrix), [x])
-    params, residues, positions = seen[-1] if terms.layout == "paper" else seen[0]
+    run(spec, sparse.csr_array(matrix), [x])
+    params, residues, positions = seen[-1] if spec.layout == "paper" else seen[0]
     (key,) = (key for key in keys if key.params == params)
     noise = exact_noise(key, residues, positions[[0, positions.size // 2, -1]].tolist())
     assert max(map(abs, noise)) / ERROR == pytest.approx(params.gain, rel=1e-4)
     return params.gain
 
 
-def worst_slots(monkeypatch, terms):
+def worst_slots(monkeypatch, spec):
     """Slots whose polynomial has t/2 in every coefficient. They are past any limit on X."""
     monkeypatch.setattr(RatingHalf, "multiply", lambda half, x: half._multiply(x))
-    params = slot_params(terms.ring_bits, 1)
+    params = slot_params(spec.ring_bits, 1)
     scheme = scheme_for(params)
     plaintext = scheme.polynomial(np.full(params.degree, params.modulus // 2))
     return scheme.read_slots(plaintext).view(np.int64)
@@ -56,31 +56,31 @@ def worst_slots(monkeypatch, terms):
 @pytest.mark.parametrize("users", [3, 129])
 def test_the_gain_of_ins_on_a_row_of_full_length(monkeypatch, users):
     monkeypatch.setattr(blocks, "_cheapest_width", lambda *_: 8192)
-    terms = make_terms("ins", users, 8192)
+    spec = make_spec("ins", users, 8192)
     matrix = np.zeros((users, users), np.int64)
     matrix[0] = 1
-    check_gain(monkeypatch, terms, matrix, np.tile(worst_slots(monkeypatch, terms), (users, 1)))
+    check_gain(monkeypatch, spec, matrix, np.tile(worst_slots(monkeypatch, spec), (users, 1)))
 
 
 def test_the_gain_of_the_slot_wise_product_with_the_diagonal(monkeypatch):
-    terms = make_terms("ins-paper", 8192, 1)
+    spec = make_spec("ins-paper", 8192, 1)
     matrix = sparse.eye_array(8192, dtype=np.int64)
-    check_gain(monkeypatch, terms, matrix, worst_slots(monkeypatch, terms)[:, None])
+    check_gain(monkeypatch, spec, matrix, worst_slots(monkeypatch, spec)[:, None])
 
 
 def test_the_gain_of_the_papers_windows_on_a_row_that_needs_several(monkeypatch):
-    terms = make_terms("ins-paper", 901, 20, max_row_sum=900)
+    spec = make_spec("ins-paper", 901, 20, max_row_sum=900)
     matrix = np.zeros((901, 901), np.int64)
     matrix[0, 1:] = 1
-    check_gain(monkeypatch, terms, matrix, np.full(terms.shape, terms.max_value))
+    check_gain(monkeypatch, spec, matrix, np.full(spec.shape, spec.max_value))
 
 
 @pytest.mark.parametrize(("variant", "factors"), [("nospa", 1), ("prepared", 20)])
 def test_the_gain_where_many_rows_at_the_limit_share_a_reply(monkeypatch, variant, factors):
-    terms = make_terms(variant, 65, factors)
+    spec = make_spec(variant, 65, factors)
     matrix = np.zeros((65, 65), np.int64)
-    matrix[:, 0] = terms.max_row_sum
-    assert check_gain(monkeypatch, terms, matrix, random_values(terms)[0]) > terms.max_row_sum
+    matrix[:, 0] = spec.max_row_sum
+    assert check_gain(monkeypatch, spec, matrix, random_values(spec)[0]) > spec.max_row_sum
 
 
 @pytest.mark.parametrize(
@@ -88,8 +88,8 @@ def test_the_gain_where_many_rows_at_the_limit_share_a_reply(monkeypatch, varian
     [("ins", "sums"), ("ins-paper", "diagonal-product"), ("sen", "diagonal-product")],
 )
 def test_every_slot_of_a_reply_is_masked_and_flooded(monkeypatch, variant, kind):
-    keys, terms = record_keys(monkeypatch), make_terms(variant, 2, 1)
-    (reply,) = run(terms, sparse.csr_array([[1, -1], [-1, 1]]), random_values(terms)).payloads(kind)
+    keys, spec = record_keys(monkeypatch), make_spec(variant, 2, 1)
+    (reply,) = run(spec, sparse.csr_array([[1, -1], [-1, 1]]), random_values(spec)).payloads(kind)
     assert np.unique(keys[0].open_slots(reply)).size > 8180
     assert 0.5 < reply_noise(keys[0], reply, np.arange(8192)).std() < 0.7
 
@@ -104,7 +104,7 @@ def test_no_two_replies_of_a_run_share_their_flooding(monkeypatch, variant):
         return total
 
     monkeypatch.setattr(rns, "flooded", recording)
-    terms = make_terms(variant, 6, 2048, epochs=2)
-    run(terms, sparse.eye_array(6, dtype=np.int64), random_values(terms))
+    spec = make_spec(variant, 6, 2048, epochs=2)
+    run(spec, sparse.eye_array(6, dtype=np.int64), random_values(spec))
     noise = np.concatenate(drawn)
     assert len(drawn) > 2 and np.unique(noise).size > noise.size - 3

@@ -5,24 +5,24 @@ from scipy import sparse
 from sparsefed.crypto.bfv.scheme import PublicKey
 from sparsefed.protocols import forecast as cost
 from sparsefed.protocols.cost import counts
-from tests.support.protocols import make_terms, random_values, run
+from tests.support.protocols import make_spec, random_values, run
 
 
 def test_a_long_run_is_announced_and_a_short_one_is_not():
-    terms = make_terms("prepared", 11_500, 20, epochs=100)
-    traffic = cost.size(cost.forecast(terms, np.full(11_500, 35)).total.bytes)
-    sentence = cost.describe(terms, workers=2)
+    spec = make_spec("prepared", 11_500, 20, epochs=100)
+    traffic = cost.size(cost.forecast(spec, np.full(11_500, 35)).total.bytes)
+    sentence = cost.describe(spec, workers=2)
     assert sentence.startswith("Estimate") and traffic in sentence and "memory" in sentence
-    assert cost.describe(make_terms("prepared", 100, 5, epochs=10), workers=2) is None
+    assert cost.describe(make_spec("prepared", 100, 5, epochs=10), workers=2) is None
 
 
 def test_only_a_run_of_minutes_waits_for_operations_to_be_timed(monkeypatch):
     timed = []
     monkeypatch.setattr(counts, "seconds_each", lambda operation, _: timed.append(operation) or 1)
-    assert " core" not in cost.describe(make_terms("prepared", 11_500, 20, epochs=100), 2)
+    assert " core" not in cost.describe(make_spec("prepared", 11_500, 20, epochs=100), 2)
     assert not timed
-    assert " core" in cost.describe(make_terms("prepared", 115_000, 20, epochs=100), 2)
-    assert " core" in cost.describe(make_terms("sen", 11_500, 20, paillier_bits=3072), 2)
+    assert " core" in cost.describe(make_spec("prepared", 115_000, 20, epochs=100), 2)
+    assert " core" in cost.describe(make_spec("sen", 11_500, 20, paillier_bits=3072), 2)
 
 
 @pytest.mark.parametrize("variant", ["prepared", "ins", "ins-paper", "nospa", "sen"])
@@ -34,9 +34,9 @@ def test_a_runs_flooding_bound_counts_every_coefficient_that_travels(monkeypatch
         return reply(key, first, *rest)
 
     monkeypatch.setattr(PublicKey, "_reply", recording)
-    terms = make_terms(variant, 5, 3, epochs=3)
-    run(terms, sparse.csr_array(np.ones((5, 5), np.int64)), random_values(terms))
-    bound = cost.forecast(terms, np.full(5, 4)).flooding_distance
+    spec = make_spec(variant, 5, 3, epochs=3)
+    run(spec, sparse.csr_array(np.ones((5, 5), np.int64)), random_values(spec))
+    bound = cost.forecast(spec, np.full(5, 4)).flooding_distance
     assert bound / sum(distances) == pytest.approx(1)
 
 

@@ -24,7 +24,7 @@ from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.party.messages import Hello
 from sparsefed.party.rating.session import connect
 from sparsefed.party.social.failures import reason_for_peer
-from sparsefed.party.social.session import Guest, SocialSession
+from sparsefed.party.social.session import AdmittedPeer, SocialSession
 from sparsefed.transport import tls
 from sparsefed.transport.certificates import LIFETIME, Authority, write_trial_set
 from sparsefed.transport.channel import channel_pair
@@ -85,7 +85,7 @@ def is_gone(process_id):
 def social_party(links, keys=None, ledger=None, identity="CN=rating"):
     """In this block, dialling reaches a social party in a thread. Yields the channels dialled."""
     social = config_with({"policy.allow_exact": True}, keys or {})
-    guest = Guest(identity, logging.getLogger("sparsefed.social"), ledger)
+    guest = AdmittedPeer(identity, logging.getLogger("sparsefed.social"), ledger)
     channels, threads = [], []
 
     def serve(channel):

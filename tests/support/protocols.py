@@ -10,7 +10,7 @@ from sparsefed.compute.pool import InlinePool
 from sparsefed.crypto import ring
 from sparsefed.errors import PeerError
 from sparsefed.protocols.registry import find
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.transport.channel import channel_pair
 
 TEST_PAILLIER_BITS = 640
@@ -31,10 +31,10 @@ VARIANTS = {
 }
 
 
-def make_terms(variant, users, factors, epochs=1, **changes):
+def make_spec(variant, users, factors, epochs=1, **changes):
     defaults = {"max_value": 2**19 - 1, "max_row_sum": 2**13, "paillier_bits": TEST_PAILLIER_BITS}
     settings = defaults | VARIANTS[variant] | changes
-    return Terms(users=users, factors=factors, epochs=epochs, **settings)
+    return ProductSpec(users=users, factors=factors, epochs=epochs, **settings)
 
 
 def random_matrix(users, density, seed=0, largest=100):
@@ -44,9 +44,9 @@ def random_matrix(users, density, seed=0, largest=100):
     return sparse.csr_array(weights * (rng.random((users, users)) < density))
 
 
-def random_values(terms, seed=0):
-    size = (terms.epochs, *terms.shape)
-    return list(np.random.default_rng(seed).integers(-terms.max_value, terms.max_value + 1, size))
+def random_values(spec, seed=0):
+    size = (spec.epochs, *spec.shape)
+    return list(np.random.default_rng(seed).integers(-spec.max_value, spec.max_value + 1, size))
 
 
 @dataclass
@@ -77,9 +77,9 @@ def _record(channel, sender, messages, tamper):
     channel.send = recording
 
 
-def run(terms, matrix, values, pools=(None, None), tamper=lambda kind, payload: payload):
+def run(spec, matrix, values, pools=(None, None), tamper=lambda kind, payload: payload):
     """Multiply ``matrix`` by each of ``values``. ``tamper`` may alter messages on their way."""
-    protocol, messages = find(terms), []
+    protocol, messages = find(spec), []
     rating_end, social_end = channel_pair()
     rating_end.transcript = []
     _record(rating_end, "rating", messages, tamper)
@@ -99,13 +99,13 @@ def run(terms, matrix, values, pools=(None, None), tamper=lambda kind, payload: 
         rating = threads.submit(
             play,
             rating_end,
-            lambda: protocol.rating(terms, rating_end, rating_pool),
+            lambda: protocol.rating(spec, rating_end, rating_pool),
             [(x,) for x in values],
         )
         social = threads.submit(
             play,
             social_end,
-            lambda: protocol.social(terms, matrix, social_end, social_pool),
+            lambda: protocol.social(spec, matrix, social_end, social_pool),
             [()] * len(values),
         )
     # One side's failure makes the other's channel fail. Show the cause, not the echo.
@@ -117,12 +117,12 @@ def run(terms, matrix, values, pools=(None, None), tamper=lambda kind, payload: 
     return Outcome(modulus, rating_shares, social_shares, messages, rating_end.transcript)
 
 
-def check_exact(terms, matrix, values=None, **options):
-    values = random_values(terms) if values is None else values
+def check_exact(spec, matrix, values=None, **options):
+    values = random_values(spec) if values is None else values
     matrix = sparse.csr_array(matrix)
-    outcome = run(terms, matrix, values, **options)
+    outcome = run(spec, matrix, values, **options)
     for share in outcome.rating_shares + outcome.social_shares:
-        assert share.dtype == np.uint64 and share.shape == terms.shape
+        assert share.dtype == np.uint64 and share.shape == spec.shape
         assert int(share.max()) < outcome.modulus
     for opened, x in zip(outcome.opened, values, strict=True):
         np.testing.assert_array_equal(opened, matrix @ x)

@@ -9,7 +9,7 @@ import pytest
 
 from sparsefed import load_config, load_model, train
 from sparsefed.data.links import load_links
-from sparsefed.party.social.series.shelf import Shelf
+from sparsefed.party.social.series.records import SeriesRecords
 from tests.support.parties import MEMBERS, REMOTE, social_party
 from tests.support.series import ledger_in
 
@@ -65,6 +65,6 @@ def first_day(tmp_path_factory, folder, monkeypatch):
         draft.rename(made)
     monkeypatch.chdir(shutil.copytree(made, folder, dirs_exist_ok=True))
     ledger = ledger_in(folder)
-    Shelf(load_config({}, MEMBERS), ledger).settle_suspended(moved=True)
+    SeriesRecords(load_config({}, MEMBERS), ledger).settle_suspended(moved=True)
     with social_party(load_links(config), MEMBERS, ledger):
         yield config

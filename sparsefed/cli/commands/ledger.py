@@ -30,14 +30,14 @@ def ledger(
     """
     from sparsefed.config.load import load_config
     from sparsefed.party.social.ledger import Ledger
-    from sparsefed.party.social.series.shelf import SUSPENDED, Shelf
+    from sparsefed.party.social.series.records import SUSPENDED, SeriesRecords
     from sparsefed.transport.frames import printable
 
     if moved and restored:
         raise InputError("Give --moved or --restored, and not both.")
     settings = load_config(config, overrides or ())
     policy, book = settings.policy, Ledger(settings.policy)
-    shelf = Shelf(settings, book)
+    shelf = SeriesRecords(settings, book)
     settled = shelf.settle_suspended(moved) if moved or restored else None
     series = shelf.entries()
     listed = (peer if isinstance(peer, str) else peer.subject for peer in policy.peers or ())

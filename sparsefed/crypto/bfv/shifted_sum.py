@@ -14,7 +14,7 @@ from numba.core import cgutils
 from sparsefed.crypto.compiled import intrinsic, kernel
 
 LANES = 32  # the coefficients that are summed at once, in vector registers
-# Terms of equal weight are added up before they are multiplied. The processor can prefetch for
+# Summands of equal weight are added up before they are multiplied. The processor can prefetch for
 # about this many at a time.
 LONGEST_RUN = 16
 # A run's sum is multiplied in two halves of this many bits. With weights that add up to at most

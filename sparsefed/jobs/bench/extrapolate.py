@@ -10,7 +10,7 @@ from sparsefed.compute import memory
 from sparsefed.config.protocol import ComputeConfig
 from sparsefed.jobs.bench import graphs
 from sparsefed.jobs.bench.measure import Measurement, Phase, measure
-from sparsefed.protocols.base import Terms
+from sparsefed.protocols.base import ProductSpec
 from sparsefed.protocols.cost.counts import Work
 from sparsefed.protocols.forecast import Forecast, forecast
 
@@ -29,21 +29,21 @@ def _next_size(known: tuple[int, float], full: tuple[int, float], seconds: float
 
 
 def extrapolate(
-    terms: Terms, lengths: np.ndarray, compute: ComputeConfig, allowed: float
+    spec: ProductSpec, lengths: np.ndarray, compute: ComputeConfig, allowed: float
 ) -> tuple[Measurement, list[dict[str, float]]]:
     """The expected measurement, and the smaller runs that it rests on.
 
     Wall time is fitted as a line in the counted CPU time, so that start-up is not multiplied.
     Traffic is the counted traffic, and memory the last run's plus the growth of the buffers.
     """
-    full = forecast(terms, lengths)
+    full = forecast(spec, lengths)
     runs: list[tuple[Forecast, Measurement]] = []
-    end = (terms.users, full.seconds(memory.cores(), PROBE_SECONDS))
-    known = (1, end[1] / terms.users)  # at first, take time to be linear; it grows at least so
+    end = (spec.users, full.seconds(memory.cores(), PROBE_SECONDS))
+    known = (1, end[1] / spec.users)  # at first, take time to be linear; it grows at least so
     for share in TIME_SHARES:
         users = _next_size(known, end, share * allowed)
         log.info("Measuring %s users, to extrapolate.", f"{users:,}")
-        small = replace(terms, users=users, max_queries=None)
+        small = replace(spec, users=users, max_queries=None)
         matrix = graphs.smaller_matrix(lengths, users)
         runs.append((forecast(small, graphs.row_lengths(matrix)), measure(small, matrix, compute)))
         known = (users, runs[-1][0].seconds(memory.cores(), PROBE_SECONDS))
@@ -59,7 +59,7 @@ def extrapolate(
     setup, total = phase(full.setup, last.setup.rounds), phase(full.total, last.total.rounds)
     basis = [
         {
-            "users": expected.terms.users,
+            "users": expected.spec.users,
             "seconds": measured.total.seconds,
             "counted_cpu_seconds": cpu,
             "bytes": measured.total.bytes,

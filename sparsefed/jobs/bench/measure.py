@@ -19,7 +19,7 @@ from sparsefed.compute.memory import resident_bytes
 from sparsefed.config.protocol import ComputeConfig
 from sparsefed.errors import PeerError, SparsefedError
 from sparsefed.jobs.bench import party_process
-from sparsefed.protocols.base import Terms
+from sparsefed.protocols.base import ProductSpec
 
 SAMPLE_SECONDS = 0.1
 SAMPLE_SHARE = 0.02  # of a core at most, since the parties need the cores
@@ -64,9 +64,9 @@ def unit_seconds() -> float:
     return statistics.median(times)
 
 
-def measure(terms: Terms, matrix: sparse.csr_array, compute: ComputeConfig) -> Measurement:
+def measure(spec: ProductSpec, matrix: sparse.csr_array, compute: ComputeConfig) -> Measurement:
     def play(party: Worker, links: sparse.csr_array | None) -> dict[str, Any]:
-        return party.call(party_process.play, terms, local_workers, links)
+        return party.call(party_process.play, spec, local_workers, links)
 
     local_workers = compute.model_copy(update={"scheduler": None})
     with ThreadPoolExecutor(2) as threads, ExitStack() as stack:
@@ -77,9 +77,9 @@ def measure(terms: Terms, matrix: sparse.csr_array, compute: ComputeConfig) -> M
             raise min(failures, key=lambda error: isinstance(error, PeerError))  # the cause
     outcome = calls[0].result()
     if outcome["checksums"] != [
-        party_process.checksum(matrix @ x) for x in party_process.inputs(terms)
+        party_process.checksum(matrix @ x) for x in party_process.inputs(spec)
     ]:
-        raise SparsefedError(f"The shares of `{terms.name}` do not add up to the clear product.")
+        raise SparsefedError(f"The shares of `{spec.name}` do not add up to the clear product.")
     return Measurement(Phase(**outcome["setup"]), Phase(**outcome["total"]), peak, party_peaks)
 
 

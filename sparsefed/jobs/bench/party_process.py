@@ -13,15 +13,15 @@ from scipy import sparse
 from sparsefed.compute.choice import open_pool
 from sparsefed.compute.pool import Pool
 from sparsefed.config.protocol import ComputeConfig
-from sparsefed.protocols.base import RatingHalf, Terms, open_shares, send_share
+from sparsefed.protocols.base import ProductSpec, RatingHalf, open_shares, send_share
 from sparsefed.protocols.registry import find
 from sparsefed.transport.channel import Channel
 
 
-def inputs(terms: Terms) -> Iterator[np.ndarray]:
+def inputs(spec: ProductSpec) -> Iterator[np.ndarray]:
     """Each epoch's X: random up to the limit. No protocol's cost depends on the values."""
-    x = np.random.default_rng(0).integers(-terms.max_value, terms.max_value + 1, terms.shape)
-    return (x if epoch == 0 else np.roll(x, epoch) for epoch in range(terms.epochs))
+    x = np.random.default_rng(0).integers(-spec.max_value, spec.max_value + 1, spec.shape)
+    return (x if epoch == 0 else np.roll(x, epoch) for epoch in range(spec.epochs))
 
 
 def checksum(product: np.ndarray) -> int:
@@ -39,12 +39,12 @@ def _reading(half: RatingHalf, start: float) -> dict[str, Any]:
     }
 
 
-def _play_rating(terms: Terms, channel: Channel, pool: Pool) -> dict[str, Any]:
-    protocol, values = find(terms), inputs(terms)
+def _play_rating(spec: ProductSpec, channel: Channel, pool: Pool) -> dict[str, Any]:
+    protocol, values = find(spec), inputs(spec)
     channel.recv("ready")
     start = time.perf_counter()
     channel.send("start")
-    half = protocol.rating(terms, channel, pool)
+    half = protocol.rating(spec, channel, pool)
     half.setup()
     channel.recv("ready")
     setup = _reading(half, start)
@@ -53,24 +53,24 @@ def _play_rating(terms: Terms, channel: Channel, pool: Pool) -> dict[str, Any]:
     return {"setup": setup, "total": _reading(half, start), "checksums": checksums}
 
 
-def _play_social(terms: Terms, matrix: sparse.csr_array, channel: Channel, pool: Pool) -> None:
-    protocol = find(terms)
+def _play_social(spec: ProductSpec, matrix: sparse.csr_array, channel: Channel, pool: Pool) -> None:
+    protocol = find(spec)
     channel.send("ready")
     channel.recv("start")
-    half = protocol.social(terms, matrix, channel, pool)
+    half = protocol.social(spec, matrix, channel, pool)
     half.setup()
     channel.send("ready")
     channel.recv("start")
-    for _ in range(terms.epochs):
+    for _ in range(spec.epochs):
         send_share(channel, half.multiply(), half.modulus)
 
 
 def play(
-    end: socket.socket, terms: Terms, compute: ComputeConfig, matrix: sparse.csr_array | None
+    end: socket.socket, spec: ProductSpec, compute: ComputeConfig, matrix: sparse.csr_array | None
 ) -> dict[str, Any]:
     """Be the social party if there is a matrix. The rating party returns its readings."""
     with Channel.over(end, None) as channel, open_pool(compute) as pool:
         if matrix is None:
-            return _play_rating(terms, channel, pool)
-        _play_social(terms, matrix, channel, pool)
+            return _play_rating(spec, channel, pool)
+        _play_social(spec, matrix, channel, pool)
         return {}

@@ -16,10 +16,10 @@ from sparsefed.jobs.bench import graphs, report
 from sparsefed.jobs.bench.extrapolate import PROBE_SECONDS, extrapolate
 from sparsefed.jobs.bench.measure import measure, unit_seconds
 from sparsefed.jobs.bench.report import BenchRow, Network
-from sparsefed.party.agreement import terms_for
+from sparsefed.party.agreement import spec_for
 from sparsefed.party.integer_graph import encoding_for
 from sparsefed.party.messages import Job
-from sparsefed.protocols.base import Terms
+from sparsefed.protocols.base import ProductSpec
 from sparsefed.protocols.forecast import duration, forecast, size
 from sparsefed.protocols.registry import MODULES
 from sparsefed.runs import formats
@@ -62,15 +62,15 @@ class Entry:
         return cls(label, name, layout, retrieval, int(count) if colon else epochs or usual)
 
 
-def make_terms(config: Config, entry: Entry, users: int) -> Terms:
-    """The terms that two parties with this config would agree on for the social term."""
+def make_spec(config: Config, entry: Entry, users: int) -> ProductSpec:
+    """The spec that two parties with this config would agree on for the social term."""
     factors = config.model.factors
     room = min(memory.buffer_bytes(config.compute, r, users, factors) for r in memory.PROCESS_BYTES)
     job = Job(
         product="laplacian", factors=factors, epochs=1, may_stop_early=False, buffer_bytes=room
     )
     chosen = {name: getattr(entry, name) for name in ("name", "layout", "retrieval", "epochs")}
-    return replace(terms_for(config, users, job, room), **chosen)
+    return replace(spec_for(config, users, job, room), **chosen)
 
 
 def laplacian(config: Config, links: sparse.csr_matrix) -> sparse.csr_array:
@@ -83,15 +83,15 @@ def run_entry(
     log.info("Measuring `%s`%s.", entry.label, f" at {density:.0%} of the links" * (density < 1))
     links = graphs.thin(links, density, config.seed)
     matrix = laplacian(config, links)
-    terms, lengths = make_terms(config, entry, matrix.shape[0]), graphs.row_lengths(matrix)
-    expected = forecast(terms, lengths)
+    spec, lengths = make_spec(config, entry, matrix.shape[0]), graphs.row_lengths(matrix)
+    expected = forecast(spec, lengths)
     expected_seconds = expected.seconds(memory.cores(), PROBE_SECONDS)
     unit = unit_seconds()
     if expected_seconds > max_seconds:
-        measurement, basis = extrapolate(terms, lengths, config.compute, max_seconds)
+        measurement, basis = extrapolate(spec, lengths, config.compute, max_seconds)
     else:
-        measurement, basis = measure(terms, matrix, config.compute), []
-    sizes = (terms.users, links.nnz, terms.factors, terms.epochs, density)
+        measurement, basis = measure(spec, matrix, config.compute), []
+    sizes = (spec.users, links.nnz, spec.factors, spec.epochs, density)
     forecasts = (expected_seconds, expected.total.bytes)
     return BenchRow(entry.label, *sizes, measurement, unit, *forecasts, basis)
 

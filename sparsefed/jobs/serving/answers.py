@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from sparsefed.errors import InputError, SparsefedError
-from sparsefed.jobs.serving.trouble import Trouble
+from sparsefed.jobs.serving.failure_log import FailureLog
 from sparsefed.model.saved import Model
 
 Source = Literal["history", "friends", "popular"]
 
-_store = Trouble("Users who were welcomed lately get the popular items", "The series reads again.")
+_store = FailureLog(
+    "Users who were welcomed lately get the popular items", "The series reads again."
+)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from pathlib import Path
 from sparsefed.compute import memory
 from sparsefed.config.schema import Config
 from sparsefed.errors import DataError, SparsefedError
-from sparsefed.jobs.serving.trouble import Trouble
+from sparsefed.jobs.serving.failure_log import FailureLog
 from sparsefed.model.saved import MODEL_FILE, Model, load_model
 from sparsefed.party.rating.series import folder
 from sparsefed.runs.finished import is_finished, settings_of
@@ -42,7 +42,7 @@ class Follower:
         self._overrides, self._lock = overrides, threading.Lock()
         self._began = {run.resolve(): 0.0}
         self._failed: dict[Stamp, tuple[float, str]] = {}
-        self.trouble = Trouble("The newest run is not served", "The newest run is served again.")
+        self.trouble = FailureLog("The newest run is not served", "The newest run is served again.")
         self.served = self._newest(None)
 
     def refresh(self, force: bool = False) -> None:

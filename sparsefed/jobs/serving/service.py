@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 from sparsefed.compute.child import Worker
 from sparsefed.jobs.forget import Forgotten, forget
 from sparsefed.jobs.serving.batches import Batches
+from sparsefed.jobs.serving.failure_log import describe
 from sparsefed.jobs.serving.following import Follower, Served
 from sparsefed.jobs.serving.signups import SignUps
-from sparsefed.jobs.serving.trouble import describe
 from sparsefed.jobs.welcome import write_model
 from sparsefed.party.rating.series import folder
 

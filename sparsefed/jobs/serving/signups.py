@@ -1,8 +1,8 @@
 """Asking the social party about new users, on a line that stays open."""
 
 from sparsefed.jobs.serving.batches import Batches
+from sparsefed.jobs.serving.failure_log import FailureLog
 from sparsefed.jobs.serving.following import Follower, Served
-from sparsefed.jobs.serving.trouble import Trouble
 from sparsefed.jobs.welcome import ask_about
 from sparsefed.party.rating.series import folder
 from sparsefed.party.rating.series.line import SeriesLine
@@ -22,7 +22,9 @@ class SignUps:
         self._follower = follower
         self._line: SeriesLine | None = None
         self._line_is_for: object = None
-        self.trouble = Trouble("New users get the popular items", "The social party answers again.")
+        self.trouble = FailureLog(
+            "New users get the popular items", "The social party answers again."
+        )
         self.added = 0
         self._batches = Batches(
             self._ask, lambda: REST_SECONDS if self.trouble.cause else 0.0, MOST_CALLS

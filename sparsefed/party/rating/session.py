@@ -133,7 +133,7 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
         if plan is None or plan.factors != x.shape[1] or plan.epochs_left < 1:
             raise LimitError(f"No product with {x.shape[1]} factors is left of those planned.")
         with self._talking():
-            if self._half is None or self._half.products == self._half.terms.epochs:
+            if self._half is None or self._half.products == self._half.spec.epochs:
                 self._start_job("laplacian", plan.factors, plan.epochs_left, plan.may_stop_early)
             plan.epochs_left -= 1
             return self._checked_product("laplacian", x)
@@ -160,16 +160,16 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
             trial=trial,
             buffer_bytes=memory.buffer_bytes(config.compute, "rating", self._users, factors),
         )
-        agreement.terms_for(config, users, job, job.buffer_bytes)  # our limits first
+        agreement.spec_for(config, users, job, job.buffer_bytes)  # our limits first
         with self._peer.setting_up():
             job.send(self.channel)
             room = Room.receive(self.channel)
-            terms = agreement.terms_for(config, users, job, room.buffer_bytes)
-            terms = replace(terms, cluster_bytes=room.cluster_bytes)
-            self._half = registry.find(terms).rating(terms, self.channel, self._peer.pool)
+            spec = agreement.spec_for(config, users, job, room.buffer_bytes)
+            spec = replace(spec, cluster_bytes=room.cluster_bytes)
+            self._half = registry.find(spec).rating(spec, self.channel, self._peer.pool)
             if trial:
                 return
-            if forecast := cost.describe(terms, memory.workers(config.compute)):
+            if forecast := cost.describe(spec, memory.workers(config.compute)):
                 log.info("%s", forecast)
             self._half.setup()
 

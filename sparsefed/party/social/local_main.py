@@ -28,14 +28,14 @@ def _serve(parent: Link, channel: Channel) -> None:
     from sparsefed.config.load import load_config
     from sparsefed.data.links import load_links
     from sparsefed.party.messages import Hello
-    from sparsefed.party.social.session import Guest, SocialSession
+    from sparsefed.party.social.session import AdmittedPeer, SocialSession
 
     settings, links, series_folder = next(parent)
     config = load_config(settings)
     links = load_links(config) if links is None else links
     log = logging.getLogger("sparsefed.party.social.session")
     log.setLevel(logging.WARNING)  # a record of releases is for a party with a peer to distrust
-    guest = Guest("local", log, shape=next(parent), series_folder=series_folder)
+    guest = AdmittedPeer("local", log, shape=next(parent), series_folder=series_folder)
     try:
         SocialSession(config, links, channel, guest).run(Hello.receive(channel))
     finally:

@@ -8,7 +8,7 @@ from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import ConfigError
 from sparsefed.party.members import Members
 from sparsefed.party.social.ledger import Ledger
-from sparsefed.party.social.series.shelf import SUSPENDED, Shelf
+from sparsefed.party.social.series.records import SUSPENDED, SeriesRecords
 from sparsefed.transport.expiry import Expiry
 from sparsefed.transport.peers import Peers
 from sparsefed.transport.tls import TlsStream, make_context
@@ -31,7 +31,7 @@ class Admission:
         self.peers = Peers(config.policy.peers, str(config.peer.ca))
         self.ledger = Ledger(config.policy)
         self.ledger.read()  # refuses a corrupt one now, and not at the first release
-        self.shelf = Shelf(config, self.ledger)
+        self.shelf = SeriesRecords(config, self.ledger)
 
     def check(self, stream: TlsStream) -> None:
         """Refuse a peer that is not served, also if its handshake came before a reload."""

@@ -14,7 +14,7 @@ from sparsefed.party.messages import Hello
 from sparsefed.party.social.failures import describe_failure, reason_for_peer
 from sparsefed.party.social.ledger import Ledger
 from sparsefed.party.social.series.session import warm
-from sparsefed.party.social.session import Guest, SocialSession
+from sparsefed.party.social.session import AdmittedPeer, SocialSession
 from sparsefed.transport.relay import RelayChannel
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ def main(server: Link, end: socket.socket) -> None:
         gc.freeze()  # the imports are over, and a long session must not pile up garbage
         gc.set_threshold(USUAL_GC_THRESHOLD)
         server.send(("ready", None))
-        guest = Guest(
+        guest = AdmittedPeer(
             channel.recv("guest").decode(),
             log,
             Ledger(config.policy),
@@ -48,6 +48,6 @@ def main(server: Link, end: socket.socket) -> None:
         channel.abort(reason_for_peer(error))
 
 
-def _await_reload(server: Link, guest: Guest) -> None:
+def _await_reload(server: Link, guest: AdmittedPeer) -> None:
     for _ in server:
         guest.outdated.set()

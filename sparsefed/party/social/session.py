@@ -20,21 +20,21 @@ from sparsefed.party.encoding import Product
 from sparsefed.party.integer_graph import encoding_for
 from sparsefed.party.members import members_of
 from sparsefed.party.messages import DONE, STEP, Hello, Job, Ready, Refusal, Room
-from sparsefed.party.social.guest import Guest
+from sparsefed.party.social.admitted_peer import AdmittedPeer
 from sparsefed.party.social.series.session import SeriesSession
 from sparsefed.protocols import registry
-from sparsefed.protocols.base import Terms, send_share
+from sparsefed.protocols.base import ProductSpec, send_share
 from sparsefed.transport.channel import Channel
 from sparsefed.transport.frames import printable
 
-__all__ = ["Guest", "SocialSession"]
+__all__ = ["AdmittedPeer", "SocialSession"]
 
 
 class SocialSession:
     _pool: Pool
     _among: sparse.csr_matrix  # S, in the order of the rows of every product
 
-    def __init__(self, config: Config, links: Links, channel: Channel, guest: Guest) -> None:
+    def __init__(self, config: Config, links: Links, channel: Channel, guest: AdmittedPeer) -> None:
         self._config = config
         self._links, self._members = links, members_of(links, IdRule.of(config.data))
         self._channel = channel
@@ -84,18 +84,18 @@ class SocialSession:
         return self._matrices[product]
 
     def _run_job(self, job: Job) -> None:
-        terms = self._terms_for(job)
+        spec = self._spec_for(job)
         matrix = self._matrix(job.product)
         if job.trial:
-            registry.find(terms).social(terms, matrix, self._channel, self._pool).close()
-        Room(buffer_bytes=terms.buffer_bytes, cluster_bytes=terms.cluster_bytes).send(self._channel)
+            registry.find(spec).social(spec, matrix, self._channel, self._pool).close()
+        Room(buffer_bytes=spec.buffer_bytes, cluster_bytes=spec.cluster_bytes).send(self._channel)
         if job.trial:
             return
-        what = _describe(job, terms)
+        what = _describe(job, spec)
         self._log.info("Agreed to release up to %d × %s.", job.epochs, what)
         released = 0
         try:
-            half = registry.find(terms).social(terms, matrix, self._channel, self._pool)
+            half = registry.find(spec).social(spec, matrix, self._channel, self._pool)
             with closing(half):
                 half.setup()
                 while released < job.epochs and self._channel.next_kind() == STEP:
@@ -106,19 +106,19 @@ class SocialSession:
         finally:
             self._log.info("Released %d × %s.", released, what)
 
-    def _terms_for(self, job: Job) -> Terms:
+    def _spec_for(self, job: Job) -> ProductSpec:
         users = self._among.shape[0]
         room = self._room(users, job.factors)
-        terms = agreement.terms_for(self._config, users, job, room)
-        terms = replace(terms, cluster_bytes=self._pool.room_bytes())
+        spec = agreement.spec_for(self._config, users, job, room)
+        spec = replace(spec, cluster_bytes=self._pool.room_bytes())
         # Counted for a stand-in graph, so that this refusal does not depend on the links.
-        counts = registry.find(terms).count(terms, np.ones(users, np.int64))
+        counts = registry.find(spec).count(spec, np.ones(users, np.int64))
         if counts.buffer_bytes > 2 * room:  # the count is for both parties together
             raise LimitError(
-                f"`{terms.name}` needs more memory for {users:,} users than compute.memory_limit "
+                f"`{spec.name}` needs more memory for {users:,} users than compute.memory_limit "
                 "leaves. Raise it, or choose another protocol.name."
             )
-        return terms
+        return spec
 
 
 def graph_token(ids: list[str], laplacian: sparse.csr_matrix) -> str:
@@ -135,8 +135,6 @@ def graph_token(ids: list[str], laplacian: sparse.csr_matrix) -> str:
     return token.hexdigest()
 
 
-def _describe(job: Job, terms: Terms) -> str:
+def _describe(job: Job, spec: ProductSpec) -> str:
     product = "social term" if job.product == "laplacian" else "sums of friends' vectors"
-    return (
-        f"exact {product} for {terms.users:,} users and {terms.factors} factors over `{terms.name}`"
-    )
+    return f"exact {product} for {spec.users:,} users and {spec.factors} factors over `{spec.name}`"

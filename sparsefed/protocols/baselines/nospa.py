@@ -24,8 +24,8 @@ from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey, scheme_for
 from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf
 from sparsefed.protocols.cost import bfv_costs
 from sparsefed.protocols.cost.counts import Counts, Operation, Work
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.protocols.steps import bfv_steps
-from sparsefed.protocols.terms import Terms
 from sparsefed.spans import ceil_div, chunks, spans
 
 
@@ -42,15 +42,15 @@ class Windows:
         return coefficient_packing.result_positions(self.side, self.side)
 
 
-def _windows(terms: Terms) -> Windows:
+def _windows(spec: ProductSpec) -> Windows:
     """The windows for the smallest degree that is secure."""
     for degree in bfv_params.COEFFICIENT_PRIMES:
-        side = min(terms.users, math.isqrt(degree))
-        gain = side * terms.max_row_sum
-        if bfv_params.prime_sizes(degree, terms.ring_bits, gain):
+        side = min(spec.users, math.isqrt(degree))
+        gain = side * spec.max_row_sum
+        if bfv_params.prime_sizes(degree, spec.ring_bits, gain):
             break
-    params = bfv_params.coefficient_params(degree, terms.ring_bits, gain)
-    return Windows(params, side, ceil_div(terms.users, side))
+    params = bfv_params.coefficient_params(degree, spec.ring_bits, gain)
+    return Windows(params, side, ceil_div(spec.users, side))
 
 
 def _multiply_rows(
@@ -77,7 +77,7 @@ def _decrypt_rows(key: SecretKey, windows: Windows, payload: bytes) -> np.ndarra
 
 class NospaRating(RatingHalf):
     def setup(self) -> None:
-        self._windows = _windows(self.terms)
+        self._windows = _windows(self.spec)
         self._key = bfv_steps.send_new_key(self.channel, self._windows.params)
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ class NospaRating(RatingHalf):
         pool = self.pool.sized_for(windows.count)
         for payload in pool.map(bfv_steps.encrypt_coefficients, tasks):
             self.channel.send("x", payload)
-        size = self.terms.factors * key.params.reply_size(windows.side)
+        size = self.spec.factors * key.params.reply_size(windows.side)
         replies = ((key, windows, self.channel.recv("rows", size)) for _ in range(windows.count))
         opened = progress.track(self.pool.map(_decrypt_rows, replies), "Products", windows.count)
         return np.concatenate(list(opened))[: len(x)]
@@ -96,28 +96,28 @@ class NospaRating(RatingHalf):
 
 class NospaSocial(SocialHalf):
     def setup(self) -> None:
-        self._windows = _windows(self.terms)
+        self._windows = _windows(self.spec)
         self._key = bfv_steps.receive_key(self.channel, self._windows.params)
 
     def _multiply(self) -> np.ndarray:
         windows, params = self._windows, self._windows.params
-        pool, count = self.pool.sized_for(windows.count), windows.count * self.terms.factors
+        pool, count = self.pool.sized_for(windows.count), windows.count * self.spec.factors
         masks = []
         with bfv_steps.received_store(self, pool, "x", params, [count]) as store:
             inputs = store.publish()
             tasks = (
                 (self._key, windows, inputs, self.matrix[span.start : span.stop])
-                for span in spans(self.terms.users, windows.side)
+                for span in spans(self.spec.users, windows.side)
             )
             for payload, mask in pool.map(_multiply_rows, tasks):
                 self.channel.send("rows", payload)
                 masks.append(mask)
-        return ring.negate(np.concatenate(masks)[: self.terms.users], self.modulus)
+        return ring.negate(np.concatenate(masks)[: self.spec.users], self.modulus)
 
 
-def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
-    windows = _windows(terms)
-    params, vectors = windows.params, windows.count * terms.factors
+def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    windows = _windows(spec)
+    params, vectors = windows.params, windows.count * spec.factors
     operations: dict[Operation, float] = {
         bfv_costs.upload_to_ntt(params): vectors,
         bfv_costs.plaintext_to_ntt(params): windows.count**2,
@@ -125,7 +125,7 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
         bfv_costs.reply(params, windows.side): vectors,
     }
     traffic = vectors * params.seeded_size(), vectors * params.reply_size(windows.side)
-    stored = bfv_steps.memory_for(terms, vectors * params.ciphertext_bytes)
+    stored = bfv_steps.memory_for(spec, vectors * params.ciphertext_bytes)
     return Counts(Work(params.public_key_size), Work(*traffic, operations), stored)
 
 

@@ -3,7 +3,7 @@
 Once:   rating → social   a Paillier public key
         social → rating   the locations of L's non-zeros
 Epoch:  rating → social   for each product, two ciphertexts and its shares of the openings
-        social → rating   the triples' cross terms, packed, and its shares of the openings
+        social → rating   the triples' cross products, packed, and its shares of the openings
 """
 
 from collections.abc import Iterator
@@ -17,8 +17,8 @@ from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf
 from sparsefed.protocols.baselines import triples
 from sparsefed.protocols.cost import paillier_costs
 from sparsefed.protocols.cost.counts import Counts, Work
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.protocols.steps import locations, paillier_steps
-from sparsefed.protocols.terms import Terms
 from sparsefed.spans import ceil_div, chunks, spans
 
 # The rating party sends this many offers before it reads the answers. Those come to about a
@@ -31,21 +31,21 @@ PRODUCTS_PER_WEIGHT_BIT = 2.3
 Products = tuple[np.ndarray, np.ndarray]  # one message's: the entry of L, and the factor, of each
 
 
-def _sizes(terms: Terms) -> triples.Sizes:
-    return triples.Sizes(1 << terms.ring_bits, terms.paillier)
+def _sizes(spec: ProductSpec) -> triples.Sizes:
+    return triples.Sizes(1 << spec.ring_bits, spec.paillier)
 
 
-def _triples_per_message(terms: Terms) -> int:
+def _triples_per_message(spec: ProductSpec) -> int:
     """How many triples travel together. They fill a whole number of replies."""
-    slots = _sizes(terms).slots
+    slots = _sizes(spec).slots
     return slots * ceil_div(paillier_costs.CIPHERTEXTS_PER_MESSAGE // 2, slots)
 
 
-def _rounds(terms: Terms, entries: np.ndarray) -> Iterator[list[Products]]:
-    total, size = entries.size * terms.factors, _triples_per_message(terms)
+def _rounds(spec: ProductSpec, entries: np.ndarray) -> Iterator[list[Products]]:
+    total, size = entries.size * spec.factors, _triples_per_message(spec)
     for round_ in spans(total, size * MESSAGES_PER_ROUND):
         groups = chunks(np.arange(round_.start, round_.stop), size)
-        yield [(entries[group // terms.factors], group % terms.factors) for group in groups]
+        yield [(entries[group // spec.factors], group % spec.factors) for group in groups]
 
 
 def _parts(rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
@@ -53,34 +53,34 @@ def _parts(rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
     return {"UD": np.flatnonzero(rows == columns), "USᵀ": np.flatnonzero(rows != columns)}
 
 
-def _rows(terms: Terms, lengths: np.ndarray) -> np.ndarray:
-    if int(lengths.sum()) * ENTRY_BYTES > terms.buffer_bytes // 2:
+def _rows(spec: ProductSpec, lengths: np.ndarray) -> np.ndarray:
+    if int(lengths.sum()) * ENTRY_BYTES > spec.buffer_bytes // 2:
         raise LimitError(
             "The links' locations do not fit in memory. Raise compute.memory_limit on both sides."
         )
-    return np.repeat(np.arange(terms.users), lengths)
+    return np.repeat(np.arange(spec.users), lengths)
 
 
 class S3RecInsRating(RatingHalf):
     def setup(self) -> None:
-        key = self.key = paillier_steps.send_new_key(self.channel, self.terms)
-        offsets, self._columns = locations.receive_locations(self.channel, self.terms)
-        self._rows = _rows(self.terms, np.diff(offsets))
-        ciphertexts = 2 * self._columns.size * self.terms.factors
+        key = self.key = paillier_steps.send_new_key(self.channel, self.spec)
+        offsets, self._columns = locations.receive_locations(self.channel, self.spec)
+        self._rows = _rows(self.spec, np.diff(offsets))
+        ciphertexts = 2 * self._columns.size * self.spec.factors
         self._encryptor = paillier_steps.plan_encryptor(self, key, ciphertexts)
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:
         share = np.zeros(x.shape, np.uint64)
         for name, entries in _parts(self._rows, self._columns).items():
-            per_round = _triples_per_message(self.terms) * MESSAGES_PER_ROUND
-            rounds = ceil_div(entries.size * self.terms.factors, per_round)
+            per_round = _triples_per_message(self.spec) * MESSAGES_PER_ROUND
+            rounds = ceil_div(entries.size * self.spec.factors, per_round)
             with self.part(name):
-                for messages in track(_rounds(self.terms, entries), f"Triples for {name}", rounds):
+                for messages in track(_rounds(self.spec, entries), f"Triples for {name}", rounds):
                     self._run_round(messages, x.view(np.uint64), share)
         return ring.reduce(share, self.modulus)
 
     def _run_round(self, messages: list[Products], x: np.ndarray, share: np.ndarray) -> None:
-        sizes = _sizes(self.terms)
+        sizes = _sizes(self.spec)
         inputs = [x[self._columns[entries], factors] for entries, factors in messages]
         kept = []
         offering = ((self._encryptor, sizes, values) for values in inputs)
@@ -99,23 +99,23 @@ class S3RecInsRating(RatingHalf):
 
 class S3RecInsSocial(SocialHalf):
     def setup(self) -> None:
-        terms, matrix, sizes = self.terms, self.matrix, _sizes(self.terms)
-        self._rows = _rows(terms, np.diff(matrix.indptr))
-        key = paillier_steps.receive_key(self.channel, terms)
+        spec, matrix, sizes = self.spec, self.matrix, _sizes(self.spec)
+        self._rows = _rows(spec, np.diff(matrix.indptr))
+        key = paillier_steps.receive_key(self.channel, spec)
         locations.send_locations(self.channel, matrix)
-        replies = ceil_div(matrix.nnz * terms.factors, sizes.slots)
+        replies = ceil_div(matrix.nnz * spec.factors, sizes.slots)
         self._rerandomiser = paillier_steps.plan_rerandomiser(self, key, sizes.weight_sum, replies)
 
     def _multiply(self) -> np.ndarray:
-        share = np.zeros(self.terms.shape, np.uint64)
+        share = np.zeros(self.spec.shape, np.uint64)
         for name, entries in _parts(self._rows, self.matrix.indices).items():
             with self.part(name):
-                for messages in _rounds(self.terms, entries):
+                for messages in _rounds(self.spec, entries):
                     self._run_round(messages, share)
         return ring.reduce(share, self.modulus)
 
     def _run_round(self, messages: list[Products], share: np.ndarray) -> None:
-        sizes = _sizes(self.terms)
+        sizes = _sizes(self.spec)
         inputs = [self.matrix.data[entries].view(np.uint64) for entries, _ in messages]
         offers = (self.channel.recv("triple-offer", sizes.offer_bytes(w.size)) for w in inputs)
         tasks = (
@@ -128,25 +128,25 @@ class S3RecInsSocial(SocialHalf):
             np.add.at(share, (self._rows[entries], factors), products)
 
 
-def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
+def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
     """The protocol's cost, with an entry on the diagonal for each user who has links."""
-    sizes, users = _sizes(terms), terms.users
+    sizes, users = _sizes(spec), spec.users
     parts = (int(np.count_nonzero(row_lengths)), int(row_lengths.sum()))
     entries = sum(parts)
-    products = entries * terms.factors
-    replies = sum(ceil_div(part * terms.factors, sizes.slots) for part in parts)
-    weighting = sizes.slot_bits + (PRODUCTS_PER_WEIGHT_BIT - 1) * terms.ring_bits
+    products = entries * spec.factors
+    replies = sum(ceil_div(part * spec.factors, sizes.slots) for part in parts)
+    weighting = sizes.slot_bits + (PRODUCTS_PER_WEIGHT_BIT - 1) * spec.ring_bits
     operations = {
-        paillier_costs.product(2 * terms.paillier_bits): products * weighting,
-        paillier_costs.slot(terms.max_value * terms.max_row_sum): products,
+        paillier_costs.product(2 * spec.paillier_bits): products * weighting,
+        paillier_costs.slot(spec.max_value * spec.max_row_sum): products,
     }
     epoch = (
         Work(sizes.offer_bytes(products), sizes.opening_bytes(products), operations)
-        + paillier_costs.count_encryptions(terms, 2 * products)
-        + paillier_costs.count_replies(terms, replies, sizes.weight_sum, sizes.reply_bits)
+        + paillier_costs.count_encryptions(spec, 2 * products)
+        + paillier_costs.count_replies(spec, replies, sizes.weight_sum, sizes.reply_bits)
     )
-    setup = paillier_costs.count_key(terms) + Work(0, locations.locations_size(users, entries))
-    tables = paillier_costs.table_bytes(terms, 2 * products, replies)
+    setup = paillier_costs.count_key(spec) + Work(0, locations.locations_size(users, entries))
+    tables = paillier_costs.table_bytes(spec, 2 * products, replies)
     return Counts(setup, epoch, tables + 2 * entries * ENTRY_BYTES)
 
 

@@ -18,13 +18,13 @@ from sparsefed.protocols.sen.design import Design
 from sparsefed.protocols.sen.layouts import FactorSlots
 from sparsefed.protocols.sen.protocol import SenHalf, SenRating, SenSocial
 from sparsefed.protocols.sen.retrieval import Pir
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 
 
-def design(terms: Terms) -> Design:
-    layout = FactorSlots(terms, max_slots=1)
+def design(spec: ProductSpec) -> Design:
+    layout = FactorSlots(spec, max_slots=1)
     # The diagonal may need any user, so `max_queries` is no bound here.
-    plan = PirPlan(SEALPIR, layout.records, layout.record_bytes, wanted=terms.users)
+    plan = PirPlan(SEALPIR, layout.records, layout.record_bytes, wanted=spec.users)
     return Design(layout, Pir(plan), "SealPIR, which is part of this baseline")
 
 
@@ -33,7 +33,7 @@ class _Undivided(SenHalf):
 
     @cached_property
     def design(self) -> Design:
-        return design(self.terms)
+        return design(self.spec)
 
     def part(self, name: str) -> Any:
         return nullcontext()  # there are no two parts to book apart
@@ -45,8 +45,8 @@ class S3RecSenRating(_Undivided, SenRating): ...
 class S3RecSenSocial(_Undivided, SenSocial): ...
 
 
-def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
-    return design(terms).count(row_lengths + (row_lengths > 0))
+def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    return design(spec).count(row_lengths + (row_lengths > 0))
 
 
 PROTOCOL = Protocol(S3RecSenRating, S3RecSenSocial, count)

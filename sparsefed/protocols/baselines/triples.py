@@ -1,7 +1,7 @@
 """Products x·w by Beaver triples, with the triples made from Paillier as in ABY.
 
 The rating party holds x and draws a₀, b₀; the social party holds w and draws a₁, b₁. A triple needs
-shares of (a₀ + a₁)(b₀ + b₁), and only its cross terms a₀b₁ + b₀a₁ need encryption. Many of those
+shares of (a₀ + a₁)(b₀ + b₁), and only its cross summands a₀b₁ + b₀a₁ need encryption. Many of those
 share one reply (Demmler, Schneider and Zohner, 2015). The modulus is a power of two, so uint64
 arithmetic may wrap.
 """
@@ -35,7 +35,7 @@ class Sizes:
 
     @property
     def slots(self) -> int:
-        """The cross terms in one reply."""
+        """The cross summands in one reply."""
         return self.key.plaintext_bits // self.slot_bits
 
     @property
@@ -89,8 +89,8 @@ def answer(
     for group in spans(count, sizes.slots):
         total = mpz(1)
         for i in reversed(group):
-            terms = [(ciphertexts[i], int(b[i])), (ciphertexts[count + i], int(a[i]))]
-            total = key.combine([(total, 1 << sizes.slot_bits), *terms])
+            summands = [(ciphertexts[i], int(b[i])), (ciphertexts[count + i], int(a[i]))]
+            total = key.combine([(total, 1 << sizes.slot_bits), *summands])
         mask = packing.pack_shifted(masks[group.start : group.stop], sizes.slot_bits)
         replies.append(rerandomiser.reply(total, mask))
     c = a * b - _residues(masks, sizes.modulus)

@@ -13,7 +13,7 @@ from sparsefed.crypto.paillier import packing
 from sparsefed.crypto.paillier.powers import Comb
 from sparsefed.crypto.paillier.scheme import SIEVE_BOUND
 from sparsefed.protocols.cost.counts import Call, Work, operation
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 
 # Ciphertexts in one task and message: tenths of a second, so that workers finish close together.
 CIPHERTEXTS_PER_MESSAGE = 64
@@ -25,10 +25,10 @@ PRIMES_PER_KEY = 2.5  # the second prime is drawn again about one time in three
 PROBE_MASKS = 20
 
 
-def table_budget(terms: Terms, each_epoch: int, workers: int) -> tuple[int, int]:
+def table_budget(spec: ProductSpec, each_epoch: int, workers: int) -> tuple[int, int]:
     """How often one worker will use its table, and the bytes that the table may take."""
-    size = min(MAX_TABLE_BYTES, terms.buffer_bytes // TABLE_SHARE // workers)
-    return each_epoch * terms.epochs // workers, size
+    size = min(MAX_TABLE_BYTES, spec.buffer_bytes // TABLE_SHARE // workers)
+    return each_epoch * spec.epochs // workers, size
 
 
 def _numbers(bits: int) -> tuple[mpz, mpz, mpz]:
@@ -67,50 +67,50 @@ def slot(bound: int) -> Call:
     )
 
 
-def count_key(terms: Terms) -> Work:
+def count_key(spec: ProductSpec) -> Work:
     """Making the key and sending it."""
-    bits = terms.paillier_bits // 2
+    bits = spec.paillier_bits // 2
     # By the prime number theorem and Mertens', after trial division.
     candidates = bits * math.log(2) / 2
     tests = PRIMES_PER_KEY * candidates * 2 * math.exp(-np.euler_gamma) / math.log(SIEVE_BOUND)
-    bases = 2 * terms.paillier_bits  # each party raises h to the power n
-    operations = {power(bits, bits): tests, product(2 * terms.paillier_bits): bases}
-    return Work(terms.paillier.ciphertext_bytes, 0, operations)
+    bases = 2 * spec.paillier_bits  # each party raises h to the power n
+    operations = {power(bits, bits): tests, product(2 * spec.paillier_bits): bases}
+    return Work(spec.paillier.ciphertext_bytes, 0, operations)
 
 
-def _tables(terms: Terms, exponent_bits: int, each_epoch: int) -> tuple[int, Comb]:
+def _tables(spec: ProductSpec, exponent_bits: int, each_epoch: int) -> tuple[int, Comb]:
     """How many workers build a table of powers, and its shape."""
     workers = max(1, min(memory.cores(), math.ceil(each_epoch / CIPHERTEXTS_PER_MESSAGE)))
-    uses, size = table_budget(terms, each_epoch, workers)
-    return workers, Comb.plan(exponent_bits, uses, size // terms.paillier.entry_bytes)
+    uses, size = table_budget(spec, each_epoch, workers)
+    return workers, Comb.plan(exponent_bits, uses, size // spec.paillier.entry_bytes)
 
 
-def _count_table(terms: Terms, exponent_bits: int, each_epoch: int) -> float:
+def _count_table(spec: ProductSpec, exponent_bits: int, each_epoch: int) -> float:
     """One epoch's products for powers from a table, with its part of building the tables."""
-    workers, comb = _tables(terms, exponent_bits, each_epoch)
-    building = workers * comb.products_to_build / terms.epochs if each_epoch else 0
+    workers, comb = _tables(spec, exponent_bits, each_epoch)
+    building = workers * comb.products_to_build / spec.epochs if each_epoch else 0
     return building + each_epoch * (comb.products_to_use + PRODUCTS_AROUND_A_POWER)
 
 
-def table_bytes(terms: Terms, *each_epoch: int) -> int:
+def table_bytes(spec: ProductSpec, *each_epoch: int) -> int:
     """About the memory of the tables from which so many powers are taken each epoch."""
-    tables = (_tables(terms, terms.paillier.exponent_bits, count) for count in each_epoch)
-    return sum(workers * comb.entries for workers, comb in tables) * terms.paillier.entry_bytes
+    tables = (_tables(spec, spec.paillier.exponent_bits, count) for count in each_epoch)
+    return sum(workers * comb.entries for workers, comb in tables) * spec.paillier.entry_bytes
 
 
-def count_encryptions(terms: Terms, count: int) -> Work:
+def count_encryptions(spec: ProductSpec, count: int) -> Work:
     """Encrypting and checking ``count`` plaintexts an epoch. Sending them is left to the caller."""
-    products = _count_table(terms, terms.paillier.exponent_bits, count) + count
-    return Work(operations={product(terms.paillier_bits): 2 * products})
+    products = _count_table(spec, spec.paillier.exponent_bits, count) + count
+    return Work(operations={product(spec.paillier_bits): 2 * products})
 
 
-def count_replies(terms: Terms, count: int, weight_sum: int, bits: int) -> Work:
+def count_replies(spec: ProductSpec, count: int, weight_sum: int, bits: int) -> Work:
     """Re-randomising, sending, checking and decrypting ``count`` replies of ``bits`` bits."""
-    key = terms.paillier
+    key = spec.paillier
     together = key.decrypted_together(bits)
     joining = (together - 1) * bits / key.exponent_bits
     operations = {
-        product(2 * key.bits): _count_table(terms, key.hiding_exponent_bits(weight_sum), count),
+        product(2 * key.bits): _count_table(spec, key.hiding_exponent_bits(weight_sum), count),
         product(key.bits): 2 * count,
         power(key.bits, key.exponent_bits): count * ((1 + joining) / together if together else 2),
     }

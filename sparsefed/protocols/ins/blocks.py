@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsefed.crypto.bfv.params import SLOT_DEGREE
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.spans import ceil_div, chunks
 
 # Longer segments mean fewer replies, but more padding in the first block and a longer last task.
@@ -56,12 +56,12 @@ class Blocks:
     width: int
 
     @classmethod
-    def of(cls, terms: Terms, offsets: np.ndarray) -> "Blocks":
+    def of(cls, spec: ProductSpec, offsets: np.ndarray) -> "Blocks":
         """The cheapest blocks for a matrix with these CSR offsets."""
         rows, starts, lengths = _segments(offsets.astype(np.int64))
-        width = _cheapest_width(terms, lengths)
+        width = _cheapest_width(spec, lengths)
         parts = (chunks(each, SLOT_DEGREE // width) for each in (rows, starts, lengths))
-        return cls(list(map(Block, *parts)), ceil_div(terms.factors, width), width)
+        return cls(list(map(Block, *parts)), ceil_div(spec.factors, width), width)
 
     @property
     def depths(self) -> list[int]:
@@ -78,13 +78,13 @@ class Blocks:
         return padded.reshape(len(x), self.groups, self.width).transpose(1, 0, 2)
 
 
-def _cheapest_width(terms: Terms, lengths: np.ndarray) -> int:
+def _cheapest_width(spec: ProductSpec, lengths: np.ndarray) -> int:
     def cost(width: int) -> int:
         depths = lengths[:: SLOT_DEGREE // width]
-        weights, passes = int(depths.sum()), terms.epochs * ceil_div(terms.factors, width)
+        weights, passes = int(depths.sum()), spec.epochs * ceil_div(spec.factors, width)
         return weights * WEIGHTS_COST + passes * (weights + depths.size * REPLY_COST)
 
-    return min(range(1, min(terms.factors, SLOT_DEGREE) + 1), key=cost)
+    return min(range(1, min(spec.factors, SLOT_DEGREE) + 1), key=cost)
 
 
 def _segments(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -28,24 +28,24 @@ from sparsefed.spans import chunks
 
 class InsPaperRating(RatingHalf):
     def setup(self) -> None:
-        params = windows.params_for(self.terms)
-        self._in_use = np.zeros(self.terms.users, bool)
+        params = windows.params_for(self.spec)
+        self._in_use = np.zeros(self.spec.users, bool)
         with self.part("UD"):
             self._diagonal = diagonal.DiagonalRating(self)  # 1
         with self.part("USᵀ"):
             self._key = bfv_steps.receive_key(self.channel, params)  # 2
-            self._offsets, self._columns = locations.receive_locations(self.channel, self.terms)
-            self._messages = windows.row_groups(self._offsets, self.terms.factors)
+            self._offsets, self._columns = locations.receive_locations(self.channel, self.spec)
+            self._messages = windows.row_groups(self._offsets, self.spec.factors)
             self._receive_weights(params.seeded_size())  # 3
 
     def _receive_weights(self, size: int) -> None:
         """Keep the ciphertexts as they came: expanded, one for each row would be gigabytes."""
-        counts = np.zeros(self.terms.users, np.int64)
+        counts = np.zeros(self.spec.users, np.int64)
         for message in self._messages:
             for row, window in message:
                 counts[row] = len(window.link_spans)
         self._firsts, total = np.cumsum(counts) - counts, int(counts.sum())
-        on_disk = not bfv_steps.memory_for(self.terms, total * size)
+        on_disk = not bfv_steps.memory_for(self.spec, total * size)
         store = self.resources.enter_context(self.pool.store((total, size), np.uint8, on_disk))
         for message in progress.track(self._messages, "Receiving weights", len(self._messages)):
             payload = self.channel.recv("weights", size * sum(counts[row] for row, _ in message))
@@ -81,14 +81,14 @@ class InsPaperRating(RatingHalf):
 
 class InsPaperSocial(SocialHalf):
     def setup(self) -> None:
-        self._in_use = np.zeros(self.terms.users, bool)
+        self._in_use = np.zeros(self.spec.users, bool)
         with self.part("UD"):
             self._diagonal = diagonal.DiagonalSocial(self)  # 1
         with self.part("USᵀ"):
-            self._key = bfv_steps.send_new_key(self.channel, windows.params_for(self.terms))  # 2
+            self._key = bfv_steps.send_new_key(self.channel, windows.params_for(self.spec))  # 2
             links = locations.off_diagonal(self.matrix)
             locations.send_locations(self.channel, links)
-            self._messages = windows.row_groups(links.indptr, self.terms.factors)
+            self._messages = windows.row_groups(links.indptr, self.spec.factors)
             self._send_weights(links)  # 3
 
     def _send_weights(self, links: sparse.csr_array) -> None:
@@ -101,9 +101,9 @@ class InsPaperSocial(SocialHalf):
             self.channel.send("weights", payload)
 
     def _multiply(self) -> np.ndarray:
-        share = np.zeros(self.terms.shape, np.uint64)
+        share = np.zeros(self.spec.shape, np.uint64)
         with self.part("UD"):
-            in_use = receive_values(self.channel, "users-in-use", (self.terms.users,), 2) == 1  # 4
+            in_use = receive_values(self.channel, "users-in-use", (self.spec.users,), 2) == 1  # 4
             if not np.array_equal(in_use, self._in_use):
                 self._diagonal.send(self.matrix.diagonal()[in_use])  # 5
                 self._in_use = in_use

@@ -20,13 +20,13 @@ from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf
 from sparsefed.protocols.cost import bfv_costs
 from sparsefed.protocols.cost.counts import Counts, Operation, Work
 from sparsefed.protocols.ins.blocks import SEGMENT_LENGTH, Blocks
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.protocols.steps import bfv_steps, locations
-from sparsefed.protocols.terms import Terms
 from sparsefed.spans import chunks
 
 
-def _params(terms: Terms) -> Params:
-    return slot_params(terms.ring_bits, min(SEGMENT_LENGTH, terms.users))
+def _params(spec: ProductSpec) -> Params:
+    return slot_params(spec.ring_bits, min(SEGMENT_LENGTH, spec.users))
 
 
 def _multiply_block(
@@ -41,10 +41,10 @@ def _multiply_block(
 
 class InsRating(RatingHalf):
     def setup(self) -> None:
-        params = _params(self.terms)
+        params = _params(self.spec)
         self.modulus = params.modulus
-        offsets, self._columns = locations.receive_locations(self.channel, self.terms)  # 1
-        self._blocks = Blocks.of(self.terms, offsets)
+        offsets, self._columns = locations.receive_locations(self.channel, self.spec)  # 1
+        self._blocks = Blocks.of(self.spec, offsets)
         self._key = bfv_steps.receive_key(self.channel, params)
         self._pool = self.pool.sized_for(len(self._blocks.replies))
 
@@ -72,15 +72,15 @@ class InsRating(RatingHalf):
             for (block, group), (reply, mask) in zip(blocks.replies, replies, strict=True):
                 self.channel.send("sums", reply)  # 3
                 block.add_to(masks[group], mask, self.modulus)
-        return ring.negate(np.hstack(list(masks))[:, : self.terms.factors], self.modulus)
+        return ring.negate(np.hstack(list(masks))[:, : self.spec.factors], self.modulus)
 
 
 class InsSocial(SocialHalf):
     def setup(self) -> None:
-        params = _params(self.terms)
+        params = _params(self.spec)
         self.modulus = params.modulus
         locations.send_locations(self.channel, self.matrix)  # 1
-        self._blocks = Blocks.of(self.terms, self.matrix.indptr)
+        self._blocks = Blocks.of(self.spec, self.matrix.indptr)
         self._key = bfv_steps.send_new_key(self.channel, params)
         weights = ring.reduce(self.matrix.data, self.modulus)
         tasks = (
@@ -94,19 +94,19 @@ class InsSocial(SocialHalf):
 
     def _multiply(self) -> np.ndarray:
         blocks, size = self._blocks, self._key.params.reply_size(SLOT_DEGREE)
-        share = np.zeros((blocks.groups, self.terms.users, blocks.width), np.uint64)
+        share = np.zeros((blocks.groups, self.spec.users, blocks.width), np.uint64)
         for block, group in blocks.replies:
             reply = self.channel.recv("sums", size)  # 3
             block.add_to(share[group], self._key.open_slots(reply), self.modulus)
-        return np.hstack(list(share))[:, : self.terms.factors]
+        return np.hstack(list(share))[:, : self.spec.factors]
 
 
-def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
-    params = _params(terms)
+def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    params = _params(spec)
     offsets = np.concatenate([[0], np.cumsum(row_lengths + (row_lengths > 0))])
-    blocks = Blocks.of(terms, offsets)
+    blocks = Blocks.of(spec, offsets)
     weights, replies = sum(blocks.depths), len(blocks.replies)
-    sent = locations.locations_size(terms.users, int(offsets[-1])) + params.public_key_size
+    sent = locations.locations_size(spec.users, int(offsets[-1])) + params.public_key_size
     setup = Work(
         0, sent + weights * params.seeded_size(), {bfv_costs.upload_to_ntt(params): weights}
     )
@@ -116,7 +116,7 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
         bfv_costs.reply(params): replies,
     }
     epoch = Work(replies * params.reply_size(SLOT_DEGREE), 0, operations)
-    return Counts(setup, epoch, bfv_steps.memory_for(terms, weights * params.ciphertext_bytes))
+    return Counts(setup, epoch, bfv_steps.memory_for(spec, weights * params.ciphertext_bytes))
 
 
 PROTOCOL = Protocol(InsRating, InsSocial, count, shows_locations=True)

@@ -14,8 +14,8 @@ from sparsefed.crypto.bfv.scheme import PublicKey, generate_keys, scheme_for
 from sparsefed.protocols.base import values_size
 from sparsefed.protocols.cost import bfv_costs
 from sparsefed.protocols.cost.counts import Call, Counts, Operation, Work, operation
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.protocols.steps import bfv_steps, diagonal, locations
-from sparsefed.protocols.terms import Terms
 from sparsefed.spans import ceil_div, chunks, spans
 
 ROWS_PER_MESSAGE = 16
@@ -52,10 +52,10 @@ def choose_window(links: int, factors: int) -> Window:
     return min(options, key=Window.cost)
 
 
-def params_for(terms: Terms) -> Params:
+def params_for(spec: ProductSpec) -> Params:
     """BFV parameters for a row, whose plaintexts hold a value of X for each link and factor."""
-    links = min(terms.users, terms.max_row_sum)
-    return prime_modulus_params(terms.ring_bits, links * terms.factors * terms.max_value)
+    links = min(spec.users, spec.max_row_sum)
+    return prime_modulus_params(spec.ring_bits, links * spec.factors * spec.max_value)
 
 
 def row_groups(offsets: np.ndarray, factors: int) -> list[list[tuple[int, Window]]]:
@@ -118,22 +118,22 @@ def _encrypt(params: Params) -> Call:
     return lambda: bfv_steps.encrypt_coefficients(secret, np.ones((1, 1), np.uint64))
 
 
-def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
-    params = params_for(terms)
-    windows = [choose_window(int(links), terms.factors) for links in row_lengths if links]
+def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    params = params_for(spec)
+    windows = [choose_window(int(links), spec.factors) for links in row_lengths if links]
     ciphertexts = sum(len(window.link_spans) for window in windows)
     multiplications = sum(len(w.link_spans) * len(w.factor_spans) for w in windows)
     replies = [params.reply_size(len(span)) for window in windows for span in window.factor_spans]
     stored = ciphertexts * params.seeded_size()
-    sent = params.public_key_size + locations.locations_size(terms.users, int(row_lengths.sum()))
+    sent = params.public_key_size + locations.locations_size(spec.users, int(row_lengths.sum()))
     setup = Work(0, sent + stored, {_encrypt(params): ciphertexts})
-    distance = params.flooding_distance(terms.factors)
-    row = Operation("BFV window, reply and LWE", _probe_row, (params, terms.factors), 1, distance)
+    distance = params.flooding_distance(spec.factors)
+    row = Operation("BFV window, reply and LWE", _probe_row, (params, spec.factors), 1, distance)
     operations: dict[Operation, float] = {
         row: len(replies),
         bfv_costs.plaintext_to_ntt(params): multiplications - len(replies),
         bfv_costs.product(params): multiplications - len(replies),
     }
-    once, each = diagonal.count(terms)
-    epoch = Work(sum(replies) + values_size(terms.users, 2), 0, operations) + each
-    return Counts(setup + once, epoch, bfv_steps.memory_for(terms, stored))
+    once, each = diagonal.count(spec)
+    epoch = Work(sum(replies) + values_size(spec.users, 2), 0, operations) + each
+    return Counts(setup + once, epoch, bfv_steps.memory_for(spec, stored))

@@ -1,4 +1,4 @@
-"""How `prepared` packs users and epochs into ciphertexts, from public terms alone.
+"""How `prepared` packs users and epochs into ciphertexts, from the public spec alone.
 
 A user has ``width`` masks in a batch of epochs, and each of these columns gets users_in·users_out
 neighbouring coefficients. In an input ciphertext, ``users_in`` users fill the first of them, and
@@ -18,7 +18,7 @@ from sparsefed.crypto import ring
 from sparsefed.crypto.bfv import params as bfv_params
 from sparsefed.crypto.bfv.params import Params
 from sparsefed.errors import LimitError
-from sparsefed.protocols.base import Terms
+from sparsefed.protocols.base import ProductSpec
 from sparsefed.protocols.prepared.slicing import MAX_TOTAL_WEIGHT, Slicing
 from sparsefed.spans import ceil_div
 
@@ -94,44 +94,44 @@ class MaskPlan:
         return shares, 8 * block * ceil_div(self.inputs, self.per_message)
 
 
-def batches_held(terms: Terms, plan: MaskPlan) -> int:
+def batches_held(spec: ProductSpec, plan: MaskPlan) -> int:
     """The batches in memory at once. The next is prepared ahead only if it is sure to be used."""
-    return 2 if plan.epochs < terms.epochs and not terms.may_stop_early else 1
+    return 2 if plan.epochs < spec.epochs and not spec.may_stop_early else 1
 
 
 @lru_cache(maxsize=16)
-def choose(terms: Terms) -> MaskPlan:
+def choose(spec: ProductSpec) -> MaskPlan:
     """The cheapest plan that is secure and fits both parties' buffers."""
-    secure = [(plan, sizes) for plan in _candidates(terms) if (sizes := _prime_sizes(plan))]
+    secure = [(plan, sizes) for plan in _candidates(spec) if (sizes := _prime_sizes(plan))]
     if not secure:
         raise LimitError(
             "`prepared` cannot hold these limits. Lower limits.max_degree or limits.weight_bits."
         )
-    room = max(terms.buffer_bytes, terms.cluster_bytes)
-    for plan, sizes in sorted(secure, key=lambda option: _cost(terms, *option)):
-        shares, ciphertexts = plan.buffers(len(sizes), batches_held(terms, plan))
-        if shares <= terms.buffer_bytes and ciphertexts <= room:
+    room = max(spec.buffer_bytes, spec.cluster_bytes)
+    for plan, sizes in sorted(secure, key=lambda option: _cost(spec, *option)):
+        shares, ciphertexts = plan.buffers(len(sizes), batches_held(spec, plan))
+        if shares <= spec.buffer_bytes and ciphertexts <= room:
             return plan
     raise LimitError(
-        f"Not even one epoch for {terms.users:,} users fits in memory. Raise compute.memory_limit."
+        f"Not even one epoch for {spec.users:,} users fits in memory. Raise compute.memory_limit."
     )
 
 
-def _candidates(terms: Terms) -> Iterator[MaskPlan]:
-    early = min(max(ceil_div(terms.epochs, 2), EARLY_STOP_LEAST), EARLY_STOP_EPOCHS)
-    most = min(early, terms.epochs) if terms.may_stop_early else terms.epochs
+def _candidates(spec: ProductSpec) -> Iterator[MaskPlan]:
+    early = min(max(ceil_div(spec.epochs, 2), EARLY_STOP_LEAST), EARLY_STOP_EPOCHS)
+    most = min(early, spec.epochs) if spec.may_stop_early else spec.epochs
     for degree in bfv_params.COEFFICIENT_PRIMES:
-        longest = min(most, degree // terms.factors)
+        longest = min(most, degree // spec.factors)
         # Batches of nearly equal length: any other split has a shorter one that costs as much.
-        lengths = {ceil_div(terms.epochs, ceil_div(terms.epochs, n + 1)) for n in range(longest)}
+        lengths = {ceil_div(spec.epochs, ceil_div(spec.epochs, n + 1)) for n in range(longest)}
         for epochs in sorted(lengths):
-            blocks = degree // (epochs * terms.factors)
+            blocks = degree // (epochs * spec.factors)
             # Any other number of users_out fits no more users_in than the next of these.
             small = range(1, math.isqrt(blocks) + 1)
-            for users_out in sorted({min(n, terms.users) for k in small for n in (k, blocks // k)}):
-                users_in = min(blocks // users_out, terms.users)
+            for users_out in sorted({min(n, spec.users) for k in small for n in (k, blocks // k)}):
+                users_in = min(blocks // users_out, spec.users)
                 packing = (epochs, users_in, users_out, degree)
-                yield MaskPlan(*terms.shape, *packing, terms.ring_bits, terms.max_row_sum)
+                yield MaskPlan(*spec.shape, *packing, spec.ring_bits, spec.max_row_sum)
 
 
 def _prime_sizes(plan: MaskPlan) -> tuple[int, ...] | None:
@@ -140,11 +140,11 @@ def _prime_sizes(plan: MaskPlan) -> tuple[int, ...] | None:
     return bfv_params.prime_sizes(plan.degree, plan.ring_bits, plan.gain)
 
 
-def _cost(terms: Terms, plan: MaskPlan, sizes: tuple[int, ...]) -> float:
+def _cost(spec: ProductSpec, plan: MaskPlan, sizes: tuple[int, ...]) -> float:
     links = ASSUMED_LINKS * plan.users * (1 + 1 / plan.users_in)
     work = plan.inputs * INPUT_COST + plan.replies * REPLY_COST + links * LINK_COST
     input_bits = sum(sizes) - bfv_params.DROPPED_BITS
     reply_bits = plan.ring_bits + ring.bits(plan.degree)  # near enough, and needs no primes
     traffic = (plan.inputs * input_bits + plan.replies * reply_bits) / 8
     batch = plan.degree * (len(sizes) * work + traffic * BYTE_COST)
-    return batch * ceil_div(terms.epochs, plan.epochs)
+    return batch * ceil_div(spec.epochs, plan.epochs)

@@ -26,8 +26,8 @@ from sparsefed.protocols.cost.counts import Call, Counts, Work, operation
 from sparsefed.protocols.prepared import plan as prepared_plan
 from sparsefed.protocols.prepared.batch import MaskBatch, RatingMasks, SocialMasks
 from sparsefed.protocols.prepared.plan import MaskPlan, batches_held
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.protocols.steps import bfv_steps as steps
-from sparsefed.protocols.terms import Terms
 from sparsefed.spans import spans
 
 B = TypeVar("B", bound=MaskBatch)
@@ -35,17 +35,17 @@ B = TypeVar("B", bound=MaskBatch)
 PROBE_WORDS = 1 << 16
 
 
-def _batch_plans(terms: Terms) -> list[MaskPlan]:
-    plan = prepared_plan.choose(terms)
-    return [replace(plan, epochs=len(span)) for span in spans(terms.epochs, plan.epochs)]
+def _batch_plans(spec: ProductSpec) -> list[MaskPlan]:
+    plan = prepared_plan.choose(spec)
+    return [replace(plan, epochs=len(span)) for span in spans(spec.epochs, plan.epochs)]
 
 
 class _Supply(Generic[B]):
     """Hands out the batches in turn. Both parties keep this schedule, so their messages match."""
 
-    def __init__(self, terms: Terms, start: Callable[[MaskPlan], B]) -> None:
-        plans = _batch_plans(terms)
-        self._overlap = batches_held(terms, plans[0]) > 1
+    def __init__(self, spec: ProductSpec, start: Callable[[MaskPlan], B]) -> None:
+        plans = _batch_plans(spec)
+        self._overlap = batches_held(spec, plans[0]) > 1
         self._coming = map(start, plans)
         self._current: B | None = None
         self._next: B | None = None
@@ -79,8 +79,8 @@ class _Supply(Generic[B]):
 class PreparedRating(RatingHalf):
     def setup(self) -> None:
         channel, pool = self.channel, self.pool
-        key = steps.send_new_key(channel, prepared_plan.choose(self.terms).params)
-        self._supply = _Supply(self.terms, lambda plan: RatingMasks(key, plan, channel, pool))
+        key = steps.send_new_key(channel, prepared_plan.choose(self.spec).params)
+        self._supply = _Supply(self.spec, lambda plan: RatingMasks(key, plan, channel, pool))
         self.resources.callback(self._supply.close)
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:
@@ -94,18 +94,18 @@ class PreparedRating(RatingHalf):
 class PreparedSocial(SocialHalf):
     def setup(self) -> None:
         channel, pool = self.channel, self.pool
-        key = steps.receive_key(channel, prepared_plan.choose(self.terms).params)
+        key = steps.receive_key(channel, prepared_plan.choose(self.spec).params)
         rows = (self.matrix.indptr, self.matrix.indices, self.matrix.data)
         start = partial(SocialMasks, key, rows, channel=channel, pool=pool)
-        self._supply = _Supply(self.terms, start)
+        self._supply = _Supply(self.spec, start)
         self.resources.callback(self._supply.close)
         # The rating party waits for each epoch's product, so all cores work on it.
-        self._cores = min(pool.workers, memory.cores(), self.terms.factors)
+        self._cores = min(pool.workers, memory.cores(), self.spec.factors)
         self._threads = self.resources.enter_context(ThreadPoolExecutor(self._cores))
 
     def _multiply(self) -> np.ndarray:
         _, q = self._supply.ready().next_epoch()
-        masked = receive_values(self.channel, "masked-x", self.terms.shape, self.modulus)
+        masked = receive_values(self.channel, "masked-x", self.spec.shape, self.modulus)
         self._supply.work_ahead()
         multiply = partial(plain.wrapping_product, self.matrix, modulus=self.modulus)
         parts = self._threads.map(multiply, np.array_split(masked, self._cores, axis=1))
@@ -119,10 +119,10 @@ def _addition() -> Call:
     return lambda: np.add(total, term, out=total)
 
 
-def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
-    plans = _batch_plans(terms)
+def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    plans = _batch_plans(spec)
     first, params = plans[0], plans[0].params
-    terms_summed = int(row_lengths.sum()) + terms.users
+    terms_summed = int(row_lengths.sum()) + spec.users
     batches = Work()
     for plan in plans:
         results = plan.users_out * plan.width
@@ -133,9 +133,9 @@ def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
         }
         traffic = (plan.inputs * params.seeded_size(), plan.replies * params.reply_size(results))
         batches += Work(*traffic, dict(operations))
-    epoch = batches * (1 / terms.epochs) + plain.count(terms, row_lengths).epoch
-    shares, ciphertexts = first.buffers(len(params.primes), batches_held(terms, first))
-    held = shares if terms.cluster_bytes else shares + ciphertexts
+    epoch = batches * (1 / spec.epochs) + plain.count(spec, row_lengths).epoch
+    shares, ciphertexts = first.buffers(len(params.primes), batches_held(spec, first))
+    held = shares if spec.cluster_bytes else shares + ciphertexts
     return Counts(Work(to_social=params.public_key_size), epoch, held)
 
 

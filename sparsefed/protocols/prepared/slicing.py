@@ -20,7 +20,7 @@ LENGTH_PER_NEIGHBOUR = 4  # so that neighbours add no more than a quarter to the
 MAX_TOTAL_WEIGHT = 1 << 30  # what the weights of one sum may add up to, in size
 
 
-class SumTerms(NamedTuple):
+class Summands(NamedTuple):
     """Each term adds weight·x^shift·polynomials[source] to a sum. They are ordered by sum."""
 
     sums: np.ndarray
@@ -67,18 +67,18 @@ class Slicing:
         shifted_sum.cut(polynomials, primes, self.length, self.shifts[-1], block)
         return block
 
-    def sums(self, table: np.ndarray, first: int, terms: SumTerms, count: int) -> np.ndarray:
+    def sums(self, table: np.ndarray, first: int, summands: Summands, count: int) -> np.ndarray:
         """``count`` sums, on a table that has all blocks, and some slices from ``first`` on."""
         from sparsefed.crypto.bfv import shifted_sum
 
         slices, row_size = table.shape[1], table.shape[-1]
-        blocks, places = np.divmod(terms.sources, self.block)
-        skips, rows = np.divmod(self.shifts[-1] - terms.shifts, self.step)
+        blocks, places = np.divmod(summands.sources, self.block)
+        skips, rows = np.divmod(self.shifts[-1] - summands.shifts, self.step)
         offsets = ((blocks * slices * self.block + places) * self.step + rows) * row_size + skips
         primes = np.repeat(self.primes, ceil_div(self.count, self.length))[first : first + slices]
         out = np.empty((count, slices, self.length), np.int64)
         flat, stride = table.reshape(-1), table[0, 0].size
-        shifted_sum.add_up(flat, stride, primes, terms.sums, offsets, terms.weights, out)
+        shifted_sum.add_up(flat, stride, primes, summands.sums, offsets, summands.weights, out)
         return out.view(np.uint64)
 
     def join(self, parts: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -9,7 +9,7 @@ from sparsefed.crypto import randomness, ring
 from sparsefed.crypto.bfv import seal_io
 from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey, scheme_for
 from sparsefed.protocols.prepared.plan import MaskPlan
-from sparsefed.protocols.prepared.slicing import Slicing, SumTerms
+from sparsefed.protocols.prepared.slicing import Slicing, Summands
 from sparsefed.protocols.steps.bfv_steps import encrypt_coefficients
 from sparsefed.spans import ceil_div, chunks
 
@@ -52,8 +52,8 @@ def combine(table: Shared, plan: MaskPlan, slicing: Slicing, rows: Rows) -> np.n
     sources, origins = np.divmod(columns.astype(np.int64), plan.users_in)
     order = np.lexsort((weights, replies))  # the kernel multiplies once for equal weights
     shifts = places * plan.users_in - origins
-    terms = SumTerms(replies, sources[order], shifts[order], weights[order])
-    return slicing.sums(table.array(), table.origin[1], terms, ceil_div(users, plan.users_out))
+    summands = Summands(replies, sources[order], shifts[order], weights[order])
+    return slicing.sums(table.array(), table.origin[1], summands, ceil_div(users, plan.users_out))
 
 
 def reply(

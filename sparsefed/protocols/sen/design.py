@@ -9,7 +9,7 @@ from sparsefed.protocols.cost import paillier_costs
 from sparsefed.protocols.cost.counts import Counts
 from sparsefed.protocols.sen import retrieval
 from sparsefed.protocols.sen.layouts import FactorSlots, Layout, UserWindows
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 
 
 @dataclass(frozen=True)
@@ -19,26 +19,26 @@ class Design:
     reason: str
 
     @classmethod
-    def of(cls, terms: Terms) -> "Design":
-        layout = UserWindows(terms) if terms.layout == "paper" else FactorSlots(terms)
+    def of(cls, spec: ProductSpec) -> "Design":
+        layout = UserWindows(spec) if spec.layout == "paper" else FactorSlots(spec)
         download = retrieval.Download(layout.records, layout.record_bytes, layout.per_message)
-        return cls(layout, *retrieval.choose(terms, download, MULPIR))
+        return cls(layout, *retrieval.choose(spec, download, MULPIR))
 
     def count(self, row_lengths: np.ndarray) -> Counts:
         """The cost of USᵀ."""
-        layout, terms = self.layout, self.layout.terms
+        layout, spec = self.layout, self.layout.spec
         ciphertexts, replies = layout.ciphertexts, layout.replies
         once, each = self.method.count()
         epoch = (
-            paillier_costs.count_encryptions(terms, ciphertexts)
+            paillier_costs.count_encryptions(spec, ciphertexts)
             + each
             + layout.count(row_lengths)
-            + paillier_costs.count_replies(terms, replies, layout.weight_sum, layout.reply_bits)
+            + paillier_costs.count_replies(spec, replies, layout.weight_sum, layout.reply_bits)
         )
-        stores = (rows * layout.record_bytes for rows in (layout.records, terms.users))
+        stores = (rows * layout.record_bytes for rows in (layout.records, spec.users))
         buffers = (
-            sum(retrieval.resident_bytes(terms, size) for size in stores)
-            + self.method.buffer_bytes(terms)
-            + paillier_costs.table_bytes(terms, ciphertexts, replies)
+            sum(retrieval.resident_bytes(spec, size) for size in stores)
+            + self.method.buffer_bytes(spec)
+            + paillier_costs.table_bytes(spec, ciphertexts, replies)
         )
-        return Counts(paillier_costs.count_key(terms) + once, epoch, buffers)
+        return Counts(paillier_costs.count_key(spec) + once, epoch, buffers)

@@ -12,7 +12,7 @@ import numpy as np
 from sparsefed.crypto.paillier import packing
 from sparsefed.protocols.cost import paillier_costs
 from sparsefed.protocols.cost.counts import Operation, Work
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.spans import ceil_div, chunks, spans
 
 PRODUCTS_FOR_WEIGHTS = 16  # about what a row's few distinct short weights add to its one a link
@@ -24,20 +24,20 @@ class Layout(ABC):
     weight_sum: int  # a bound on the sum of the sizes of one reply's weights
     reply_bits: int  # a bound on the length of a masked reply's plaintext
 
-    def __init__(self, terms: Terms) -> None:
-        self.terms = terms
-        self.bound = terms.max_value * terms.max_row_sum
+    def __init__(self, spec: ProductSpec) -> None:
+        self.spec = spec
+        self.bound = spec.max_value * spec.max_row_sum
         self.slot_bits = packing.slot_bits(self.bound)
-        self.capacity = terms.paillier.plaintext_bits
+        self.capacity = spec.paillier.plaintext_bits
 
     @property
     def records(self) -> int:
-        return ceil_div(self.terms.users, self.window)
+        return ceil_div(self.spec.users, self.window)
 
     @property
     def record_bytes(self) -> int:
         """The size of one record, and of one user's replies."""
-        return self.width * self.terms.paillier.ciphertext_bytes
+        return self.width * self.spec.paillier.ciphertext_bytes
 
     @property
     def ciphertexts(self) -> int:
@@ -45,7 +45,7 @@ class Layout(ABC):
 
     @property
     def replies(self) -> int:
-        return self.terms.users * self.width
+        return self.spec.users * self.width
 
     @property
     def per_message(self) -> int:
@@ -54,7 +54,7 @@ class Layout(ABC):
 
     @property
     def user_spans(self) -> list[range]:
-        return spans(self.terms.users, self.per_message)
+        return spans(self.spec.users, self.per_message)
 
     @abstractmethod
     def pack(self, rows: np.ndarray) -> list[int]:
@@ -82,11 +82,11 @@ class FactorSlots(Layout):
 
     window = 1
 
-    def __init__(self, terms: Terms, max_slots: int | None = None) -> None:
-        super().__init__(terms)
-        self.width = ceil_div(terms.factors, max_slots or self.capacity // self.slot_bits)
-        self._slots = ceil_div(terms.factors, self.width)
-        self.weight_sum = terms.max_row_sum
+    def __init__(self, spec: ProductSpec, max_slots: int | None = None) -> None:
+        super().__init__(spec)
+        self.width = ceil_div(spec.factors, max_slots or self.capacity // self.slot_bits)
+        self._slots = ceil_div(spec.factors, self.width)
+        self.weight_sum = spec.max_row_sum
         self.reply_bits = self._slots * self.slot_bits
 
     def _packed(self, values: list[int]) -> list[int]:
@@ -99,20 +99,20 @@ class FactorSlots(Layout):
         return dict(zip(columns, values, strict=True))
 
     def masks(self) -> tuple[list[int], list[int]]:
-        masks = packing.draw_masks(self.bound, self.terms.factors)
+        masks = packing.draw_masks(self.bound, self.spec.factors)
         return self._packed(masks), masks
 
     def read(self, plaintexts: list[int]) -> list[int]:
         parts = (packing.unpack_shifted(each, self.slot_bits, self._slots) for each in plaintexts)
-        return [value for part in parts for value in part][: self.terms.factors]
+        return [value for part in parts for value in part][: self.spec.factors]
 
     def count(self, row_lengths: np.ndarray) -> Work:
-        terms, rows = self.terms, int(np.count_nonzero(row_lengths))
+        spec, rows = self.spec, int(np.count_nonzero(row_lengths))
         products = int(row_lengths.sum()) + PRODUCTS_FOR_WEIGHTS * rows
         operations: dict[Operation, float] = {
-            paillier_costs.product(2 * terms.paillier_bits): products * self.width,
-            paillier_costs.inverse(2 * terms.paillier_bits): rows * self.width,
-            paillier_costs.slot(self.bound): terms.users * terms.factors,
+            paillier_costs.product(2 * spec.paillier_bits): products * self.width,
+            paillier_costs.inverse(2 * spec.paillier_bits): rows * self.width,
+            paillier_costs.slot(self.bound): spec.users * spec.factors,
         }
         return Work(operations=operations)
 
@@ -124,11 +124,11 @@ class UserWindows(Layout):
     and the rating party adds them up.
     """
 
-    def __init__(self, terms: Terms) -> None:
-        super().__init__(terms)
-        self.width = terms.factors
+    def __init__(self, spec: ProductSpec) -> None:
+        super().__init__(spec)
+        self.width = spec.factors
         # A product is twice as long as its factors, so at most half of a plaintext holds slots.
-        self.window = min(terms.users, self.capacity // (2 * self.slot_bits))
+        self.window = min(spec.users, self.capacity // (2 * self.slot_bits))
         while (slots := self._slots()).hidden_bits(self.records) > self.capacity:
             self.window -= 1
         self.slots = slots
@@ -156,7 +156,7 @@ class UserWindows(Layout):
 
     def count(self, row_lengths: np.ndarray) -> Work:
         """The work of combining and masking, if a row's links fall into windows at random."""
-        terms, lengths = self.terms, row_lengths[row_lengths > 0]
+        spec, lengths = self.spec, row_lengths[row_lengths > 0]
         windows = self.records * (1 - (1 - 1 / self.records) ** lengths)
         # The primes of slots that a row never uses divide all its weights, and cost one power.
         used = 1 - (1 - 1 / self.window) ** lengths
@@ -164,7 +164,7 @@ class UserWindows(Layout):
         powers = 1 + used * 0.6 * np.maximum(windows - 1, 0) ** 0.75
         products = float(powers.sum()) * self.slots.modulus.bit_length()
         operations = {
-            paillier_costs.product(2 * terms.paillier_bits): products * self.width,
-            paillier_costs.slot(self.bound): terms.users * self.width * self.window,
+            paillier_costs.product(2 * spec.paillier_bits): products * self.width,
+            paillier_costs.slot(self.bound): spec.users * self.width * self.window,
         }
         return Work(operations=operations)

@@ -29,9 +29,9 @@ from sparsefed.protocols.base import Half, Protocol, RatingHalf, SocialHalf
 from sparsefed.protocols.cost.counts import Counts
 from sparsefed.protocols.sen import retrieval, sums
 from sparsefed.protocols.sen.design import Design
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.protocols.steps import diagonal, paillier_steps
 from sparsefed.protocols.steps.locations import off_diagonal
-from sparsefed.protocols.terms import Terms
 from sparsefed.spans import chunks
 from sparsefed.transport.channel import Channel
 
@@ -43,7 +43,7 @@ class SenHalf(Half):
 
     @cached_property
     def design(self) -> Design:
-        return Design.of(self.terms)
+        return Design.of(self.spec)
 
 
 class SenRating(SenHalf, RatingHalf):
@@ -51,14 +51,14 @@ class SenRating(SenHalf, RatingHalf):
         layout = self.design.layout
         log.info("Retrieval by %s.", self.design.reason)
         with self.part("USᵀ"):
-            self._key = paillier_steps.send_new_key(self.channel, self.terms)  # 1
+            self._key = paillier_steps.send_new_key(self.channel, self.spec)  # 1
             self._encryptor = paillier_steps.plan_encryptor(self, self._key, layout.ciphertexts)
             if isinstance(self.design.method, retrieval.Pir):
                 self.design.method.receive_keys(self)  # 2
         if self.splits_diagonal:
             with self.part("UD"):
                 self._diagonal = diagonal.DiagonalRating(self)  # 3
-                self._diagonal.receive(self.terms.users)
+                self._diagonal.receive(self.spec.users)
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:
         share = np.zeros(x.shape, np.uint64)
@@ -85,8 +85,8 @@ class SenRating(SenHalf, RatingHalf):
 
 
 class SenSocial(SenHalf, SocialHalf):
-    def __init__(self, terms: Terms, matrix: sparse.csr_array, channel: Channel, pool: Pool):
-        super().__init__(terms, matrix, channel, pool)
+    def __init__(self, spec: ProductSpec, matrix: sparse.csr_array, channel: Channel, pool: Pool):
+        super().__init__(spec, matrix, channel, pool)
         layout, method = self.design.layout, self.design.method
         self._links = off_diagonal(self.matrix) if self.splits_diagonal else self.matrix
         columns = np.unique(self._links.indices)
@@ -100,7 +100,7 @@ class SenSocial(SenHalf, SocialHalf):
     def setup(self) -> None:
         layout, method = self.design.layout, self.design.method
         with self.part("USᵀ"):
-            self._key = paillier_steps.receive_key(self.channel, self.terms)  # 1
+            self._key = paillier_steps.receive_key(self.channel, self.spec)  # 1
             self._rerandomiser = paillier_steps.plan_rerandomiser(
                 self, self._key, layout.weight_sum, layout.replies
             )
@@ -112,11 +112,11 @@ class SenSocial(SenHalf, SocialHalf):
                 self._diagonal.send(self.matrix.diagonal())
 
     def _multiply(self) -> np.ndarray:
-        share = np.zeros(self.terms.shape, np.uint64)
+        share = np.zeros(self.spec.shape, np.uint64)
         if self.splits_diagonal:
             with self.part("UD"):
                 share = self._diagonal.multiply()  # 4
-        with self.part("USᵀ"), self._store(self.terms.users) as combined:
+        with self.part("USᵀ"), self._store(self.spec.users) as combined:
             with self._store(self._needed.size) as records:
                 self._receive_records(records)  # 5
                 # Every sum is finished before the first is sent. Otherwise the pauses between
@@ -126,7 +126,7 @@ class SenSocial(SenHalf, SocialHalf):
 
     def _store(self, rows: int) -> Store:
         size = self.design.layout.record_bytes
-        return self.pool.store((rows, size), np.uint8, retrieval.spills(self.terms, rows * size))
+        return self.pool.store((rows, size), np.uint8, retrieval.spills(self.spec, rows * size))
 
     def _receive_records(self, records: Store) -> None:
         for span, payload in self.design.method.fetch(self, self._needed):
@@ -154,9 +154,9 @@ class SenSocial(SenHalf, SocialHalf):
         return np.concatenate(shares)
 
 
-def count(terms: Terms, row_lengths: np.ndarray) -> Counts:
-    once, each = diagonal.count(terms)
-    links = Design.of(terms).count(row_lengths)
+def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    once, each = diagonal.count(spec)
+    links = Design.of(spec).count(row_lengths)
     return Counts(once + links.setup, each + links.epoch, once.to_rating + links.buffer_bytes)
 
 

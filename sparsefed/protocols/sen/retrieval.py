@@ -22,7 +22,7 @@ from sparsefed.errors import LimitError
 from sparsefed.protocols.base import Half
 from sparsefed.protocols.cost import pir_costs
 from sparsefed.protocols.cost.counts import Work
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.spans import ceil_div, spans
 
 QUERIES_PER_TASK = 8  # they share one pass over the database; more would save little
@@ -33,13 +33,13 @@ WORKING_SHARE = 4  # queries under way take at most a quarter of the buffer memo
 STORE_SHARE = 4  # and so does each store of ciphertexts, or else it goes to disk
 
 
-def spills(terms: Terms, size: int) -> bool:
+def spills(spec: ProductSpec, size: int) -> bool:
     """Whether a store of ``size`` bytes belongs on disk."""
-    return size > terms.buffer_bytes // STORE_SHARE
+    return size > spec.buffer_bytes // STORE_SHARE
 
 
-def resident_bytes(terms: Terms, size: int) -> int:
-    return 0 if spills(terms, size) else size
+def resident_bytes(spec: ProductSpec, size: int) -> int:
+    return 0 if spills(spec, size) else size
 
 
 Received = Iterator[tuple[range, Bytes]]  # runs of records, in order: their numbers and bytes
@@ -67,7 +67,7 @@ class Download:
         """The work done once, and the work of one epoch."""
         return Work(), Work(to_social=self.records * self.record_bytes)
 
-    def buffer_bytes(self, terms: Terms) -> int:
+    def buffer_bytes(self, spec: ProductSpec) -> int:
         return 0
 
 
@@ -78,36 +78,36 @@ class Pir:
     plan: PirPlan
 
     def receive_keys(self, half: Half) -> None:
-        self._check(half.terms, self._workers(half))
+        self._check(half.spec, self._workers(half))
         self._keys = bytes(half.channel.recv("pir-keys", self.plan.keys_bytes))
         read_keys(self.plan, self._keys)
 
     def send_keys(self, half: Half) -> None:
-        self._check(half.terms, 1)
+        self._check(half.spec, 1)
         self._client = Client(self.plan)
         half.channel.send("pir-keys", self._client.keys)
 
     def count(self) -> tuple[Work, Work]:
         return pir_costs.count(self.plan, min(QUERIES_PER_TASK, self.plan.queries))
 
-    def buffer_bytes(self, terms: Terms) -> int:
+    def buffer_bytes(self, spec: ProductSpec) -> int:
         working = min(QUERIES_PER_TASK, self.plan.queries) * self.plan.working_bytes
-        database = resident_bytes(terms, self.plan.cells * self.plan.cell_bytes)
-        return database + min(working, terms.buffer_bytes // WORKING_SHARE)
+        database = resident_bytes(spec, self.plan.cells * self.plan.cell_bytes)
+        return database + min(working, spec.buffer_bytes // WORKING_SHARE)
 
-    def fits(self, terms: Terms) -> bool:
-        return self.plan.selectors <= MAX_SELECTORS and self._at_once(terms) >= 1
+    def fits(self, spec: ProductSpec) -> bool:
+        return self.plan.selectors <= MAX_SELECTORS and self._at_once(spec) >= 1
 
-    def _at_once(self, terms: Terms) -> int:
+    def _at_once(self, spec: ProductSpec) -> int:
         """How many queries the memory allows to be under way."""
-        return terms.buffer_bytes // WORKING_SHARE // self.plan.working_bytes
+        return spec.buffer_bytes // WORKING_SHARE // self.plan.working_bytes
 
     def _workers(self, half: Half) -> int:
         return min(half.pool.workers, self.plan.queries)
 
-    def _check(self, terms: Terms, workers: int) -> None:
+    def _check(self, spec: ProductSpec, workers: int) -> None:
         self.plan.check()
-        if self._at_once(terms) < workers:
+        if self._at_once(spec) < workers:
             needed = WORKING_SHARE * workers * self.plan.working_bytes
             raise LimitError(
                 f"PIR over these records needs {needed // MB + 1} MB of buffers. Raise "
@@ -120,7 +120,7 @@ class Pir:
 
     def send(self, half: Half, messages: Iterable[bytes]) -> None:
         plan = self.plan
-        on_disk = spills(half.terms, plan.cells * plan.cell_bytes)
+        on_disk = spills(half.spec, plan.cells * plan.cell_bytes)
         with half.pool.store((plan.cells, plan.cell_bytes), np.uint8, on_disk) as store:
             for message in messages:
                 store.append(np.frombuffer(message, np.uint8))
@@ -134,7 +134,7 @@ class Pir:
     def _receive_queries(self, half: Half, count: int) -> Iterator[list[bytes]]:
         """Batches that spread over the workers, and fit their memory."""
         workers = self._workers(half)
-        size = min(QUERIES_PER_TASK, self._at_once(half.terms) // workers, ceil_div(count, workers))
+        size = min(QUERIES_PER_TASK, self._at_once(half.spec) // workers, ceil_div(count, workers))
         for batch in spans(count, size):
             yield [bytes(half.channel.recv("pir-query", self.plan.query_bytes)) for _ in batch]
 
@@ -164,14 +164,14 @@ def _answer(plan: PirPlan, keys: bytes, database: Shared, queries: list[bytes]) 
     return database.cache["server"].answer(queries, lambda cell: database.row(cell).data)
 
 
-def choose(terms: Terms, download: Download, variant: Variant) -> tuple[Retrieval, str]:
-    """The method that the terms ask for, and why. ``auto`` takes the one with less traffic."""
-    wanted = terms.max_queries or terms.users
+def choose(spec: ProductSpec, download: Download, variant: Variant) -> tuple[Retrieval, str]:
+    """The method that the spec asks for, and why. ``auto`` takes the one with less traffic."""
+    wanted = spec.max_queries or spec.users
     private = Pir(PirPlan(variant, download.records, download.record_bytes, wanted))
-    if terms.retrieval != "auto":
-        method = private if terms.retrieval == "pir" else download
-        return method, f"{terms.retrieval}, as protocol.retrieval says"
-    totals = (once + each * terms.epochs for once, each in (private.count(), download.count()))
+    if spec.retrieval != "auto":
+        method = private if spec.retrieval == "pir" else download
+        return method, f"{spec.retrieval}, as protocol.retrieval says"
+    totals = (once + each * spec.epochs for once, each in (private.count(), download.count()))
     by_pir, whole = (total.bytes for total in totals)
     sizes = (
         f"PIR would move {by_pir / MB:,.2f} MB (queries an epoch: {private.plan.queries:,}), "
@@ -179,6 +179,6 @@ def choose(terms: Terms, download: Download, variant: Variant) -> tuple[Retrieva
     )
     if by_pir >= whole:
         return download, f"download: {sizes}"
-    if not private.fits(terms):
+    if not private.fits(spec):
         return download, f"download: {sizes}, but PIR would not fit"
     return private, f"pir: {sizes}"

@@ -41,9 +41,9 @@ def combine(
     sums, load = [], records.cache["load"]
     for start, stop in itertools.pairwise(rows.indptr.tolist()):
         weights = layout.weights(rows.indices[start:stop].tolist(), rows.data[start:stop].tolist())
-        terms = [(load(places[record]), weight) for record, weight in weights.items()]
+        summands = [(load(places[record]), weight) for record, weight in weights.items()]
         for part in range(layout.width):
-            sums.append(key.combine([(record[part], weight) for record, weight in terms]))
+            sums.append(key.combine([(record[part], weight) for record, weight in summands]))
     return np.frombuffer(key.dump(sums), np.uint8)
 
 

@@ -12,7 +12,7 @@ from sparsefed.crypto.bfv.params import Params
 from sparsefed.crypto.bfv.scheme import PublicKey, SecretKey, generate_keys, scheme_for
 from sparsefed.progress import track
 from sparsefed.protocols.base import Half
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.spans import spans
 from sparsefed.transport.channel import Channel
 
@@ -40,7 +40,7 @@ def received_store(
 
     sizes = [len(span) for run in runs for span in spans(run, CIPHERTEXTS_PER_MESSAGE)]
     tasks = ((params, bytes(half.channel.recv(kind, n * params.seeded_size()))) for n in sizes)
-    on_disk = not memory_for(half.terms, sum(runs) * params.ciphertext_bytes)
+    on_disk = not memory_for(half.spec, sum(runs) * params.ciphertext_bytes)
     with pool.store((sum(runs), *params.ciphertext_shape), on_disk=on_disk) as store:
         for expanded in track(pool.map(expand_all_to_ntt, tasks), f"Receiving {kind}", len(sizes)):
             store.append(expanded)
@@ -58,9 +58,9 @@ def encrypt_coefficients(key: SecretKey, rows: np.ndarray | list[np.ndarray]) ->
     return key.encrypt(*map(scheme_for(key.params).coefficients, rows))
 
 
-def memory_for(terms: Terms, size: int) -> int:
+def memory_for(spec: ProductSpec, size: int) -> int:
     """The memory that a store of this size gets: all of it, or none if it has to go to disk."""
-    return size if size <= terms.buffer_bytes * STORE_SHARE else 0
+    return size if size <= spec.buffer_bytes * STORE_SHARE else 0
 
 
 def masked_slots(key: PublicKey, residues: np.ndarray) -> tuple[bytes, np.ndarray]:

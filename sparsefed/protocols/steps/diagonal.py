@@ -17,15 +17,15 @@ from sparsefed.crypto.bfv.scheme import PublicKey, scheme_for
 from sparsefed.protocols.base import Half
 from sparsefed.protocols.cost import bfv_costs
 from sparsefed.protocols.cost.counts import Work
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.protocols.steps import bfv_steps
-from sparsefed.protocols.terms import Terms
 from sparsefed.spans import ceil_div, spans
 
 FRESH_WEIGHT = 2  # a fresh ciphertext is about twice as large as a reply
 
 
-def _params(terms: Terms) -> Params:
-    return slot_params(terms.ring_bits, 1)
+def _params(spec: ProductSpec) -> Params:
+    return slot_params(spec.ring_bits, 1)
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,8 @@ class DiagonalRating:
     """The rating party's side. It receives the key at once, and a diagonal in ``receive``."""
 
     def __init__(self, half: Half) -> None:
-        self.key = bfv_steps.receive_key(half.channel, _params(half.terms))
-        self._channel, self._pool, self._factors = half.channel, half.pool, half.terms.factors
+        self.key = bfv_steps.receive_key(half.channel, _params(half.spec))
+        self._channel, self._pool, self._factors = half.channel, half.pool, half.spec.factors
         half.modulus = self.key.params.modulus
 
     def receive(self, users: int) -> None:
@@ -99,8 +99,8 @@ class DiagonalSocial:
     """The social party's side. It sends the key at once, and signed integers in ``send``."""
 
     def __init__(self, half: Half) -> None:
-        self.key = bfv_steps.send_new_key(half.channel, _params(half.terms))
-        self._channel, self._pool, self._factors = half.channel, half.pool, half.terms.factors
+        self.key = bfv_steps.send_new_key(half.channel, _params(half.spec))
+        self._channel, self._pool, self._factors = half.channel, half.pool, half.spec.factors
         half.modulus = self.key.params.modulus
 
     def send(self, diagonal: np.ndarray) -> None:
@@ -120,9 +120,9 @@ class DiagonalSocial:
         return share
 
 
-def count(terms: Terms) -> tuple[Work, Work]:
+def count(spec: ProductSpec) -> tuple[Work, Work]:
     """The work done once, and the work of one product."""
-    params, tiling = _params(terms), Tiling.of(*terms.shape)
+    params, tiling = _params(spec), Tiling.of(*spec.shape)
     blocks, tiles = len(tiling.blocks), len(tiling.blocks) * len(tiling.groups)
     sent = params.public_key_size + blocks * params.seeded_size()
     once = Work(0, sent, {bfv_costs.upload_to_ntt(params): blocks})

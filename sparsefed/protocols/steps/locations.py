@@ -5,7 +5,7 @@ from scipy import sparse
 
 from sparsefed.errors import LimitError, PeerError
 from sparsefed.protocols.base import receive_values, send_values, values_size
-from sparsefed.protocols.terms import Terms
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.transport.channel import Channel
 
 LOCATION_BYTES = 32  # a column number and its copies while they are sorted into segments
@@ -23,15 +23,15 @@ def send_locations(channel: Channel, matrix: sparse.csr_array) -> None:
     send_values(channel, "columns", matrix.indices, users)
 
 
-def receive_locations(channel: Channel, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+def receive_locations(channel: Channel, spec: ProductSpec) -> tuple[np.ndarray, np.ndarray]:
     """The offsets and columns of L's CSR form."""
-    lengths = receive_values(channel, "row-lengths", (terms.users,), terms.users + 1)
-    if int(lengths.max()) > terms.max_row_sum:
+    lengths = receive_values(channel, "row-lengths", (spec.users,), spec.users + 1)
+    if int(lengths.max()) > spec.max_row_sum:
         raise PeerError("The social party sent a row that is past the public limit.")
     offsets = np.concatenate([[0], np.cumsum(lengths.view(np.int64))])
-    if int(offsets[-1]) * LOCATION_BYTES > terms.buffer_bytes:
+    if int(offsets[-1]) * LOCATION_BYTES > spec.buffer_bytes:
         raise LimitError("The links' locations do not fit in memory. Raise compute.memory_limit.")
-    columns = receive_values(channel, "columns", (int(offsets[-1]),), terms.users)
+    columns = receive_values(channel, "columns", (int(offsets[-1]),), spec.users)
     return offsets, columns.view(np.int64)
 
 

@@ -5,7 +5,7 @@ import tenseal.sealapi as seal
 from sparsefed.crypto import randomness
 from sparsefed.crypto.bfv.params import slot_params
 from sparsefed.crypto.bfv.scheme import scheme_for
-from sparsefed.protocols.terms import MAX_RING_BITS
+from sparsefed.protocols.spec import MAX_RING_BITS
 
 
 @pytest.mark.parametrize("ring_bits", [2, 29, 33, MAX_RING_BITS])

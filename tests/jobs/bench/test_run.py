@@ -59,10 +59,10 @@ def test_a_sweep_thins_the_links_and_plots_them(tmp_path):
 
 def test_a_wrong_product_fails_the_benchmark(monkeypatch):
     matrix = graphs.smaller_matrix(np.array([2, 2, 2]), 4)
-    terms = run.make_terms(CONFIG, run.Entry.parse("plain:1", CONFIG, None), 4)
-    monkeypatch.setattr(party_process, "inputs", lambda terms: [np.ones(terms.shape, np.int64)])
+    spec = run.make_spec(CONFIG, run.Entry.parse("plain:1", CONFIG, None), 4)
+    monkeypatch.setattr(party_process, "inputs", lambda spec: [np.ones(spec.shape, np.int64)])
     with pytest.raises(SparsefedError, match="do not add up"):
-        measure.measure(terms, matrix, CONFIG.compute)
+        measure.measure(spec, matrix, CONFIG.compute)
 
 
 def test_the_fitted_line_does_not_multiply_start_up():

@@ -65,12 +65,12 @@ def test_each_cross_term_is_masked(on_zeros):
 
 def test_a_right_guess_of_the_weights_cannot_be_confirmed(on_zeros):
     (_, _, sent), _, (_, _, replies), (a1, b1) = on_zeros
-    terms = []
+    spec = []
     for i in range(SIZES.slots):
         shift = i * SIZES.slot_bits
-        terms += [(sent[i], b1[i] << shift), (sent[COUNT + i], a1[i] << shift)]
-    assert sum(weight for _, weight in terms) <= SIZES.weight_sum
-    assert randomness_of(replies[0]) != randomness_of(PUBLIC.combine(terms))
+        spec += [(sent[i], b1[i] << shift), (sent[COUNT + i], a1[i] << shift)]
+    assert sum(weight for _, weight in spec) <= SIZES.weight_sum
+    assert randomness_of(replies[0]) != randomness_of(PUBLIC.combine(spec))
 
 
 @given(st.data(), st.booleans())

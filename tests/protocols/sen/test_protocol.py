@@ -18,7 +18,7 @@ from tests.support.paillier import (
     randomness_of,
     run_with_known_key,
 )
-from tests.support.protocols import check_exact, make_terms, random_matrix, run
+from tests.support.protocols import check_exact, make_spec, random_matrix, run
 
 USERS, FACTORS = 6, 4
 LINKS = np.roll(np.eye(USERS, dtype=np.int64), 1, axis=1) * -3
@@ -26,15 +26,15 @@ LINKS[-1] = 0  # one user has none
 LAYOUTS = {
     "sen": FactorSlots,
     "sen-paper": UserWindows,
-    "s3rec-sen": lambda terms: FactorSlots(terms, max_slots=1),
+    "s3rec-sen": lambda spec: FactorSlots(spec, max_slots=1),
 }
 
 
 def on_zeros(variant):
     """Two epochs with X = 0, where whatever is not zero is a mask."""
-    terms = make_terms(variant, USERS, FACTORS, epochs=2)
-    outcome = run_with_known_key(terms, LINKS, [np.zeros(terms.shape, np.int64)] * 2)
-    return LAYOUTS[variant](terms), outcome
+    spec = make_spec(variant, USERS, FACTORS, epochs=2)
+    outcome = run_with_known_key(spec, LINKS, [np.zeros(spec.shape, np.int64)] * 2)
+    return LAYOUTS[variant](spec), outcome
 
 
 def ciphertexts(outcome, kind):
@@ -89,12 +89,12 @@ def test_the_rating_party_cannot_confirm_a_right_guess_of_the_links(variant):
 
 @pytest.mark.parametrize("variant", LAYOUTS)
 def test_each_reply_has_fresh_randomness_that_drowns_the_weights(variant):
-    terms = make_terms(variant, USERS, 8)
-    empty = run_with_known_key(terms, 0 * LINKS)
+    spec = make_spec(variant, USERS, 8)
+    empty = run_with_known_key(spec, 0 * LINKS)
     replies = ciphertexts(empty, "sums")
     assert len({1, *map(randomness_of, replies)}) == len(replies) + 1
 
-    _, fresh = exponents_drawn(terms, LINKS)
+    _, fresh = exponents_drawn(spec, LINKS)
     assert len(fresh) == len(replies)
     assert max(fresh) > ORDER << 76  # 2^80, less the luck of a few draws
 
@@ -108,9 +108,9 @@ def test_an_invalid_key_or_ciphertext_ends_the_run(kind, fill):
         sent.append(found)
         return fill * 160 + payload[160:] if found == kind else payload
 
-    terms = make_terms("sen", USERS, FACTORS)
+    spec = make_spec("sen", USERS, FACTORS)
     with pytest.raises(PeerError, match="invalid Paillier" if kind == "sums" else None):
-        run(terms, sparse.csr_array(LINKS), [np.zeros(terms.shape, np.int64)], tamper=tamper)
+        run(spec, sparse.csr_array(LINKS), [np.zeros(spec.shape, np.int64)], tamper=tamper)
     assert ("sums" in sent) == (kind == "sums")  # the social party computes nothing on bad input
 
 
@@ -124,32 +124,32 @@ class WatchedPool(InlinePool):
 
 
 def test_ciphertexts_go_to_disk_when_memory_is_short():
-    terms, pool = make_terms("sen", 150, 2, buffer_bytes=40_000), WatchedPool()
-    check_exact(terms, random_matrix(terms.users, 0.05), pools=(None, pool))
+    spec, pool = make_spec("sen", 150, 2, buffer_bytes=40_000), WatchedPool()
+    check_exact(spec, random_matrix(spec.users, 0.05), pools=(None, pool))
     assert pool.on_disk == [True, True]
 
 
 def test_worker_processes_give_exact_shares():
     with ProcessPool(2) as pool:
         for variant, users in [("sen-pir", 140), ("sen-paper", 50), ("s3rec-ins", 30)]:
-            terms = make_terms(variant, users, 3)
-            check_exact(terms, random_matrix(users, 0.05), pools=(pool, pool))
+            spec = make_spec(variant, users, 3)
+            check_exact(spec, random_matrix(users, 0.05), pools=(pool, pool))
 
 
 @pytest.mark.parametrize("layout", ["sen", "sen-paper"])
 def test_default_keys_hold_20_factors_at_the_default_limits(layout):
-    terms = make_terms(layout, 2, 20, max_row_sum=2**21, paillier_bits=3072)
-    check_exact(terms, np.array([[5, -5], [0, 0]]))
+    spec = make_spec(layout, 2, 20, max_row_sum=2**21, paillier_bits=3072)
+    check_exact(spec, np.array([[5, -5], [0, 0]]))
 
 
 def test_the_papers_window_at_default_keys():
-    terms = make_terms("sen-paper", 11_500, 20, max_row_sum=2**21, paillier_bits=3072)
-    assert UserWindows(terms).window == 12
+    spec = make_spec("sen-paper", 11_500, 20, max_row_sum=2**21, paillier_bits=3072)
+    assert UserWindows(spec).window == 12
 
 
 def test_epinions_sizes_stay_within_25_megabytes():
-    terms = make_terms("sen", 11_500, 20, max_row_sum=2**21, paillier_bits=3072, retrieval="auto")
-    counts = find(terms).count(terms, np.full(terms.users, 35))
+    spec = make_spec("sen", 11_500, 20, max_row_sum=2**21, paillier_bits=3072, retrieval="auto")
+    counts = find(spec).count(spec, np.full(spec.users, 35))
     total = counts.setup + counts.epoch
-    opening = terms.users * terms.factors * (terms.ring_bits + 1) / 8
+    opening = spec.users * spec.factors * (spec.ring_bits + 1) / 8
     assert total.to_rating + total.to_social + opening < 25e6

@@ -19,7 +19,7 @@ TRAIN, UNKNOWN = 0, -1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Deal:
+class HeldOutRatings:
     """The part that each (user, item) pair was in. One that was ever trained on stays TRAIN."""
 
     pairs: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint64))

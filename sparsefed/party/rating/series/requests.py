@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsefed.crypto.curve.blinding import TAG_BYTES
-from sparsefed.party.rating.series.held_out import Deal
+from sparsefed.party.rating.series.held_out import HeldOutRatings
 from sparsefed.party.rating.series.store import SeriesStore, id_from, stored
 from sparsefed.party.series.request import (
     ASK,
@@ -29,7 +29,7 @@ class Plan:
     """Each voter's group. Within a term, one whose ballot stands is left as it is."""
     new_term: bool = False
     """Whether the votes are those of all voters, in groups that replace the earlier ones."""
-    deal: Deal | None = None
+    deal: HeldOutRatings | None = None
     """The ratings that shaped the votes."""
 
 

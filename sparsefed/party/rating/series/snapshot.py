@@ -11,7 +11,7 @@ from sparsefed.archive import checked, read_archive, write_archive
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.data.vocabulary import Vocabulary
-from sparsefed.party.rating.series.held_out import Deal
+from sparsefed.party.rating.series.held_out import HeldOutRatings
 from sparsefed.party.series.request import ASK, FIRST_VOTE
 
 TALLIES_FILE = "tallies.npz"  # the series as one run's training saw it
@@ -40,7 +40,7 @@ class Series:
     welcomed: np.ndarray
     votes: np.ndarray
     """The group of each voter of the current term."""
-    deal: Deal = field(default_factory=Deal)
+    deal: HeldOutRatings = field(default_factory=HeldOutRatings)
     requests: int = 0
     epsilon_left: float | None = None
     segments: list[str] | None = None
@@ -91,5 +91,5 @@ class Series:
             stored |= {"requests": facts["batches"], "segments": facts.get("segments")}
             for kinds, length in ((_BY_USER, len(users)), (_BY_TALLY, len(counts))):
                 stored |= {name: checked(arrays, name, [length], k) for name, k in kinds.items()}
-            deal = Deal(pairs, checked(arrays, "parts", pairs.shape, "i"), facts["split"])
+            deal = HeldOutRatings(pairs, checked(arrays, "parts", pairs.shape, "i"), facts["split"])
             return cls(counts=counts, users=users, deal=deal, **stored)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.database import Database
-from sparsefed.party.rating.series.held_out import Deal
+from sparsefed.party.rating.series.held_out import HeldOutRatings
 from sparsefed.party.rating.series.snapshot import Series
 from sparsefed.party.series.request import ASK, ASKED, NO_GROUP, VOTED, deed_of
 
@@ -64,7 +64,7 @@ class SeriesStore(Database):
             if ids is None:
                 return self._series_of(self.rows(_USERS), self.deal)
             found = self.among(f"{_USERS} WHERE id IN (...)", stored(dict.fromkeys(ids)))
-            return self._series_of(found, Deal())
+            return self._series_of(found, HeldOutRatings())
 
     def welcomed(self) -> list[str]:
         return [id_from(id_) for (id_,) in self.rows("SELECT id FROM users WHERE welcomed")]
@@ -103,12 +103,12 @@ class SeriesStore(Database):
         self.each("INSERT INTO tallies VALUES (?, ?, ?, ?)", rows)
 
     @property
-    def deal(self) -> Deal:
+    def deal(self) -> HeldOutRatings:
         for pairs, parts, rule in self.rows("SELECT * FROM deal"):
-            return Deal(np.frombuffer(pairs, "<u8"), np.frombuffer(parts, np.int8), rule)
-        return Deal()
+            return HeldOutRatings(np.frombuffer(pairs, "<u8"), np.frombuffer(parts, np.int8), rule)
+        return HeldOutRatings()
 
-    def set_deal(self, deal: Deal) -> None:
+    def set_deal(self, deal: HeldOutRatings) -> None:
         self.empty("deal")
         blobs = deal.pairs.astype("<u8").tobytes(), deal.parts.astype(np.int8).tobytes()
         self.rows("INSERT INTO deal VALUES (?, ?, ?)", *blobs, deal.rule)
@@ -160,7 +160,7 @@ class SeriesStore(Database):
         key = bytes.fromhex(self["key"])
         return [hashlib.blake2b(id_, key=key, digest_size=16).digest() for id_ in stored(ids)]
 
-    def _series_of(self, users: list[Any], deal: Deal) -> Series:
+    def _series_of(self, users: list[Any], deal: HeldOutRatings) -> Series:
         users = sorted(users)
         rows, deeds, welcomed, votes = (
             np.array([user[column] for user in users], np.int64) for column in (0, 2, 3, 4)

@@ -21,7 +21,7 @@ from sparsefed.party.messages import SeriesName
 from sparsefed.party.series import messages
 from sparsefed.party.series.messages import NAME_BYTES, Head, Lookups, Standing, Tags
 from sparsefed.party.series.request import ASK, FIRST_VOTE, REPEAT_VOTE
-from sparsefed.party.social.guest import Guest
+from sparsefed.party.social.admitted_peer import AdmittedPeer
 from sparsefed.party.social.series import tallying
 from sparsefed.party.social.series.lookups import count_lookups
 from sparsefed.party.social.series.record import RECORD, SeriesRecord
@@ -30,14 +30,14 @@ from sparsefed.transport.channel import Channel
 
 
 @dataclass(eq=False, repr=False)
-class Answering:
+class RequestHandler:
     """A new term's keys and tags stay here until its first request commits."""
 
     config: Config
     members: Members
     channel: Channel
     pool: Pool
-    guest: Guest
+    guest: AdmittedPeer
     name: SeriesName
     standing: Standing
     record: SeriesRecord

@@ -10,10 +10,10 @@ from sparsefed.errors import PeerError
 from sparsefed.party.members import Members
 from sparsefed.party.messages import DONE, SeriesName
 from sparsefed.party.series.messages import AGAIN, PASS, Answered, Standing, Turn, send_items
-from sparsefed.party.social.guest import Guest
-from sparsefed.party.social.series.answering import Answering
+from sparsefed.party.social.admitted_peer import AdmittedPeer
+from sparsefed.party.social.series.answering import RequestHandler
 from sparsefed.party.social.series.record import RECORD, SeriesRecord, pinned
-from sparsefed.party.social.series.shelf import Shelf, end
+from sparsefed.party.social.series.records import SeriesRecords, end
 from sparsefed.protocols.tally import deadline, noise, protocol
 from sparsefed.transport.channel import Channel
 
@@ -32,13 +32,13 @@ class SeriesSession:
         members: Members,
         channel: Channel,
         pool: Pool,
-        guest: Guest,
+        guest: AdmittedPeer,
         name: SeriesName,
     ) -> None:
         assert config.privacy.epsilon is not None
         self._config, self._epsilon, self._name = config, config.privacy.epsilon, name
         self._members, self._channel, self._pool, self._guest = members, channel, pool, guest
-        self._shelf = Shelf(config, guest.ledger, guest.series_folder)
+        self._shelf = SeriesRecords(config, guest.ledger, guest.series_folder)
 
     def run(self) -> None:
         warm(self._config, self._members)
@@ -79,7 +79,7 @@ class SeriesSession:
                 self._guest.log.info("Sending series %s its latest replies again.", self._name.id)
             else:
                 ends = self._config, self._members, channel, self._pool, self._guest
-                if not Answering(*ends, self._name, standing, record).run(folder):
+                if not RequestHandler(*ends, self._name, standing, record).run(folder):
                     return
                 record = files.enter_context(SeriesRecord.opened(folder / RECORD))
             refused, term, replies = record["refused"], _term_name(record), record.replies()

@@ -5,7 +5,7 @@ import pytest
 from sparsefed import load_config
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
-from sparsefed.party.rating.series.held_out import PARTS, Deal
+from sparsefed.party.rating.series.held_out import PARTS, HeldOutRatings
 
 ROWS = [(f"u{u}", f"i{i}", 1 + (u + i) % 5) for u in range(60) for i in range(20)]
 
@@ -24,7 +24,7 @@ def pairs(dataset, part):
 
 
 def test_grown_data_keeps_every_known_rating_in_its_part_day_after_day():
-    deal, before = Deal(), None
+    deal, before = HeldOutRatings(), None
     for count in (300, 600, 900, 1200):
         fresh, config = split(count, f"seed={count}")
         dataset = deal.applied_to(fresh, config)
@@ -39,7 +39,7 @@ def test_grown_data_keeps_every_known_rating_in_its_part_day_after_day():
 
 def test_under_another_split_what_shaped_a_ballot_is_never_held_out(caplog):
     first, config = split(600)
-    deal = Deal().including(first, config)
+    deal = HeldOutRatings().including(first, config)
     fresh, config = split(1200, "split.test=0.5")
     second = deal.applied_to(fresh, config)
     assert pairs(second, "test") == pairs(fresh, "test") - pairs(first, "train") != set()

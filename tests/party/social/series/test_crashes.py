@@ -20,8 +20,8 @@ from sparsefed.party.messages import Hello
 from sparsefed.party.rating.series import folder
 from sparsefed.party.rating.series.line import SeriesLine
 from sparsefed.party.series.request import ASK, NOISE
-from sparsefed.party.social.series.shelf import Shelf
-from sparsefed.party.social.session import Guest, SocialSession
+from sparsefed.party.social.series.records import SeriesRecords
+from sparsefed.party.social.session import AdmittedPeer, SocialSession
 from sparsefed.protocols.tally import deadline, protocol
 from sparsefed.transport.channel import Channel
 from tests.support.parties import (
@@ -50,7 +50,7 @@ def live_a_random_life(seed, keys, path):
     Without noise, a count of 1 in user i's tally for group f is the link of i and f.
     """
     draw, ledger, shop = random.Random(seed), ledger_in(path), Shop(path / "run", groups=4)
-    shelf = Shelf(config_with(keys, {"policy.ledger": str(ledger.path)}), ledger)
+    shelf = SeriesRecords(config_with(keys, {"policy.ledger": str(ledger.path)}), ledger)
     faults = [
         mock.patch.object(protocol, "add_up", side_effect=MemoryError),  # before the commit
         mock.patch.object(protocol, "send_replies", side_effect=MemoryError),  # after it
@@ -128,7 +128,7 @@ def attempt(path, victim=None, step=None):
             send(channel, replies, groups)
 
         protocol.send_replies = noted
-        guest = Guest("CN=rating", logging.getLogger("sparsefed.social"), ledger_in(path))
+        guest = AdmittedPeer("CN=rating", logging.getLogger("sparsefed.social"), ledger_in(path))
         SocialSession(config_with(MEMBERS), links_of(RING), channel, guest).run(
             Hello.receive(channel)
         )

@@ -9,7 +9,7 @@ import pytest
 from sparsefed import PeerError, load_config
 from sparsefed.data.links import load_links
 from sparsefed.party.social.ledger import Ledger
-from sparsefed.party.social.series.shelf import Shelf
+from sparsefed.party.social.series.records import SeriesRecords
 from tests.released.checks import seal_afresh
 from tests.support.parties import MEMBERS, social_party
 from tests.support.series import Shop
@@ -41,7 +41,7 @@ def test_old_roles_bar_without_a_word_and_the_old_record_is_left_unusable(config
 
 def test_an_old_record_that_was_copied_is_suspended_before_and_after_its_upgrade(config):
     ledger = Ledger(config.policy)
-    shelf, shop = Shelf(config, ledger), Shop(Path("served-finished"), groups=5)
+    shelf, shop = SeriesRecords(config, ledger), Shop(Path("served-finished"), groups=5)
     with social_party(load_links(config), MEMBERS, ledger):
         assert len(shelf.suspended()) == 3
         with pytest.raises(PeerError, match="is suspended"):

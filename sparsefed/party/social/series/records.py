@@ -39,7 +39,7 @@ class SeriesEntry:
     requests: int | None
 
 
-class Shelf:
+class SeriesRecords:
     """A folder for each series. A local run has no ledger, and its records may be copied."""
 
     def __init__(self, config: Config, ledger: Ledger | None, home: Path | None = None) -> None:

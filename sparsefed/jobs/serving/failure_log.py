@@ -16,7 +16,7 @@ def describe(error: Exception) -> str:
     return f"{type(error).__name__} at {place.filename}:{place.lineno}, which is a bug."
 
 
-class Trouble:
+class FailureLog:
     """The state of something that is tried again and again. Only its changes are logged."""
 
     def __init__(self, effect: str, recovery: str) -> None:

@@ -1,4 +1,4 @@
-"""The public terms of a series of products, from which every size and bound follows."""
+"""The public spec of a series of products, from which every size and bound follows."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ MAX_RING_BITS = 45
 
 
 @dataclass(frozen=True)
-class Terms:
+class ProductSpec:
     """All that is public about one series of products L·X. Both parties hold the same."""
 
     name: str

@@ -20,7 +20,7 @@ from sparsefed.transport.channel import Channel
 
 
 @dataclass(frozen=True)
-class Guest:
+class AdmittedPeer:
     """The rating party, as far as the social party knows it."""
 
     identity: str

@@ -29,8 +29,14 @@ class DataConfig(Section):
     """More of the rating party's users: one id a line, no ratings yet."""
     members: str | None = Field(None, min_length=1)
     """The social party's users, one id a line. By default, those in the links file."""
+    consent: str | None = Field(None, min_length=1)
+    """The rating party's users who may be matched at all, one id a line. By default, all."""
     segments: str | None = Field(None, min_length=1)
     """User, segment: the rating party's own taste groups, for a private release."""
+    database: str | None = Field(None, min_length=1, repr=False)
+    """A SQLAlchemy URL for the `sql:` queries. Without one, DuckDB runs them on files in `dir`."""
+    max_shrink: float | None = Field(None, ge=0, le=1)
+    """Refuse data that has lost more than this share of its rows since last time."""
     user_ids: Literal["text", "email", "phone"] = "text"
     """How user ids are evened out: not at all, to lower case, or to the form +442079460958."""
     phone_region: str | None = None

@@ -21,6 +21,8 @@ class PrivacyConfig(Section):
     """`train` forms the taste groups anew once they are this many days old, at no charge."""
     reuse: str | None = None
     """An earlier private run whose series this one continues, spending no more budget."""
+    max_peer_members: int | None = Field(None, ge=1)
+    """Refuse a social party once it has listed more different members than this."""
 
 
 class PeerConfig(Section):

@@ -25,7 +25,7 @@ def public_uri(uri: str) -> str:
 def public_config(config: Config) -> Config:
     """Return the config as it may be stored and shown."""
     changes = {}
-    for section, key in (("tracking", "uri"), ("compute", "scheduler")):
+    for section, key in (("tracking", "uri"), ("compute", "scheduler"), ("data", "database")):
         values = getattr(config, section)
         if uri := getattr(values, key):
             changes[section] = values.model_copy(update={key: public_uri(uri)})

@@ -16,6 +16,8 @@ class CompareConfig(Section):
     """The most epochs for a trial that keeps improving. `null` is ten times `train.epochs`."""
     secure_seeds: int = Field(1, ge=0)
     """With both files here, how many seeds of the social model run under `protocol.name`."""
+    protocols: list[str] = []  # noqa: RUF012 (pydantic copies defaults)
+    """Train the social model securely under each of these, such as `[ins, sen]`."""
     epsilons: list[PositiveFloat] = []  # noqa: RUF012 (pydantic copies defaults)
     """Also score a private release at each of these, such as `[1, 2, 4, 8]`. Needs both files."""
 

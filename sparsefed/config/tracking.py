@@ -16,6 +16,8 @@ class TrackingConfig(Section):
     """MLflow's store. Left out, `MLFLOW_TRACKING_URI` applies if set. `null` sends nothing."""
     experiment: str = Field("sparsefed", min_length=1)
     """The experiment for the runs. Left out, `MLFLOW_EXPERIMENT_NAME` applies if set."""
+    run_name: str | None = Field(None, min_length=1)
+    """The run's name in MLflow. By default the config's name and the model."""
     timeout: float = Field(10.0, gt=0)
     """The most seconds that a finished run waits for a silent tracking server."""
 

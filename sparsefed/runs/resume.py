@@ -16,6 +16,8 @@ FREE_SECTIONS = ("peer", "policy", "compute", "tracking", "compare", "tune")
 FREE_KEYS = (
     "train.epochs",
     "privacy.term_days",
+    "privacy.max_peer_members",
+    "data.max_shrink",
     # These only refuse values, and an error may have asked for them to be raised.
     "limits.max_value",
     "limits.max_degree",
@@ -23,7 +25,7 @@ FREE_KEYS = (
     # These say where the data is and how to read it. What was read is compared instead.
     *(f"data.{key}" for key in ("dir", "ratings", "links", "validation", "test", "users")),
     *(f"data.{key}" for key in ("members", "segments", "columns", "link_columns", "encoding")),
-    *(f"data.{key}" for key in ("rating_format", "link_format")),
+    *(f"data.{key}" for key in ("rating_format", "link_format", "database", "consent")),
 )
 
 

@@ -1,20 +1,15 @@
-"""Private set intersection of user ids, by Diffie-Hellman.
+"""Finds the users whom both parties know, and shows neither party the other's remaining ids.
 
-The asker has the ids x and the key a, the holder the ids y and the key b. Each shuffles its list.
-The shorter list is multiplied most, and both parties work at once. Where the asker's is no longer:
+This is private set intersection by Diffie-Hellman. The asker has the ids x, and the holder has the
+ids y and the key b. Each lists its ids in a secret random order.
 
-    asker → holder   blinded     a·H(x)
-    holder → asker   reblinded   b·a·H(x), in the same order; the asker takes a off again
+    asker → holder   blinded     a·H(x), with a fresh a for each id
+    holder → asker   reblinded   b·a·H(x), in the same order; the asker takes each a off again
     holder → asker   tags        b·H(y), cut short
 
-Where it is longer, as a padded list is:
-
-    holder → asker   held        b·H(y); the asker puts a on too
-    asker → holder   blinded     a·H(x)
-    holder → asker   tags        b·a·H(x), in the same order, cut short
-
-Only the asker learns which are equal. Two-sided matching ends with its telling the holder.
-A series keeps the holder's key for a term, and so needs only the first two messages for a new id.
+Only the asker learns which are equal. A holder that moves its answers about only loses matches,
+since an answer fits the a of one id alone. Two-sided matching ends with the asker telling the
+holder. A series keeps the holder's key, and so needs only the first two messages for a new id.
 
 An id here is the SHA-256 of the user's id, so a party that holds only hashes can take part.
 """
@@ -24,17 +19,19 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sparsefed import progress
 from sparsefed.compute.pool import InlinePool, Pool
-from sparsefed.crypto.curve import blinding
+from sparsefed.crypto.curve import blinding, group
 from sparsefed.crypto.curve.blinding import POINT_BYTES, TAG_BYTES
 from sparsefed.errors import PeerError
 from sparsefed.spans import ceil_div, chunks, spans
 from sparsefed.transport.channel import Channel
+
+T = TypeVar("T")
 
 POINTS_PER_MESSAGE = 1024  # also one task; the other party waits for the first
 POINTS_WORTH_WORKERS = 30_000  # fewer take little longer than the workers take to start
@@ -71,56 +68,40 @@ def ask(
     Padding is mixed in and treated as an id is, so neither messages nor their pace show it.
     Whatever the holder sends, no place is given twice.
     """
-    key, inverse = blinding.new_key()
-    order = _shuffled(padded_count)
-    listed = [ids[row] if row < len(ids) else None for row in order.tolist()]
-    with _working(channel, pool, padded_count + min(padded_count, their_count)) as side:
-        if padded_count <= their_count:
-            side.send("blinded", side.blind(key, listed))
-            ours = list(side.multiply(inverse, side.receive("reblinded", padded_count), TAG_BYTES))
-            theirs = list(side.receive("tags", their_count, TAG_BYTES))
-        else:
-            theirs = list(side.multiply(key, side.receive("held", their_count), TAG_BYTES))
-            side.send("blinded", side.blind(key, listed))
-            ours = list(side.receive("tags", padded_count, TAG_BYTES))
-    row_of = dict(zip(_tags(ours), order.tolist(), strict=True))
-    places = np.full(padded_count, ABSENT)
-    for place, tag in enumerate(_tags(theirs)):
+    with _working(channel, pool, 2 * padded_count) as side:
+        ours = _look_up(side, ids, padded_count, TAG_BYTES)
+        theirs = list(side.receive("tags", their_count, TAG_BYTES))
+    row_of = {tag: row for row, tag in enumerate(ours)}
+    places = np.full(len(ids), ABSENT)
+    for place, tag in enumerate(blinding.split(b"".join(theirs), TAG_BYTES)):
         if (row := row_of.get(tag)) is not None:
             places[row] = place
-    return places[: len(ids)]
+    return places
 
 
 def hold(channel: Channel, pool: Pool, ids: Sequence[bytes], their_count: int) -> np.ndarray:
     """Answer the asker, and learn nothing. Return our rows in the order in which it saw them."""
-    key, _ = blinding.new_key()
+    key = group.random_scalar()
     order = _shuffled(len(ids))
-    listed = [ids[row] for row in order.tolist()]
-    # The asker reads nothing while it sends, so all is received before the first answer leaves.
+    listed = chunks([ids[row] for row in order.tolist()], POINTS_PER_MESSAGE)
     with _working(channel, pool, len(ids) + their_count) as side:
-        if their_count <= len(ids):
-            tags = list(side.blind(key, listed, TAG_BYTES))
-            side.send("reblinded", side.multiply(key, list(side.receive("blinded", their_count))))
-        else:
-            side.send("held", side.blind(key, listed))
-            tags = list(side.multiply(key, side.receive("blinded", their_count), TAG_BYTES))
+        # Our tags are made first, while the asker blinds.
+        tags = list(side.map(blinding.blind_ids, ((key, part, TAG_BYTES) for part in listed)))
+        _answer(side, key, their_count)
         side.send("tags", tags)
     return order
 
 
 def look_up(channel: Channel, pool: Pool, ids: Sequence[bytes], padded_count: int) -> list[bytes]:
-    """The full tag b·H(id) of each id. Our key is fresh, or the holder could test guessed ids."""
-    key, inverse = blinding.new_key()
+    """The full tag b·H(id) of each id, in the order of ``ids``. The holder sees no id."""
     with _working(channel, pool, 2 * padded_count) as side:
-        side.send("blinded", side.blind(key, [*ids, *[None] * (padded_count - len(ids))]))
-        tags = b"".join(side.multiply(inverse, side.receive("reblinded", padded_count)))
-    return list(blinding.split(tags))[: len(ids)]
+        return _look_up(side, ids, padded_count, POINT_BYTES)
 
 
 def answer(channel: Channel, pool: Pool, key: int, their_count: int) -> None:
     """The holder's side of ``look_up``."""
     with _working(channel, pool, their_count) as side:
-        side.send("reblinded", side.multiply(key, list(side.receive("blinded", their_count))))
+        _answer(side, key, their_count)
 
 
 def tags_of(pool: Pool, key: int, ids: Sequence[bytes]) -> list[bytes]:
@@ -130,6 +111,7 @@ def tags_of(pool: Pool, key: int, ids: Sequence[bytes]) -> list[bytes]:
 
 
 def digest(ids: Sequence[bytes], rows: np.ndarray) -> bytes:
+    """One hash of the ids at these rows, by which the parties compare their results."""
     return hashlib.sha256(b"".join(ids[row] for row in rows.tolist())).digest()
 
 
@@ -153,38 +135,43 @@ class _Side:
         for span in spans(count, POINTS_PER_MESSAGE):
             yield bytes(self.channel.recv(kind, len(span) * size))
 
-    def blind(
-        self, key: int, ids: Sequence[bytes | None], size: int = POINT_BYTES
-    ) -> Iterator[bytes]:
-        parts = chunks(ids, POINTS_PER_MESSAGE)
-        return self._map(blinding.blind_ids, key, parts, size)
+    def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+        """Run one task for each message, and show the progress."""
+        for result in self.pool.map(task, arguments):
+            self.advance(1)
+            yield result
 
-    def multiply(
-        self, key: int, parts: Iterable[bytes], size: int = POINT_BYTES
-    ) -> Iterator[bytes]:
-        return self._map(blinding.multiply, key, parts, size)
 
-    def _map(
-        self, task: Callable[..., bytes], key: int, parts: Iterable[Any], size: int
-    ) -> Iterator[bytes]:
-        for products in self.pool.map(task, ((key, part, size) for part in parts)):
-            self.advance(len(products) // size)
-            yield products
+def _look_up(side: _Side, ids: Sequence[bytes], padded_count: int, size: int) -> list[bytes]:
+    """The first ``size`` bytes of each id's tag. The ids go shuffled, with the padding mixed in."""
+    order = _shuffled(padded_count)
+    listed = [ids[row] if row < len(ids) else None for row in order.tolist()]
+    parts = ((part,) for part in chunks(listed, POINTS_PER_MESSAGE))
+    inverses = []
+    for blinded in side.map(blinding.blind_each, parts):
+        side.channel.send("blinded", blinded.points)
+        inverses.append(blinded.inverses)
+    answers = zip(inverses, side.receive("reblinded", padded_count), strict=True)
+    tags = b"".join(side.map(blinding.unblind, ((*answer, size) for answer in answers)))
+    in_sent_order = list(blinding.split(tags, size))
+    return [in_sent_order[place] for place in np.argsort(order)[: len(ids)].tolist()]
+
+
+def _answer(side: _Side, key: int, their_count: int) -> None:
+    # The asker reads nothing while it sends, so all is received before the first answer leaves.
+    blinded = list(side.receive("blinded", their_count))
+    side.send("reblinded", side.map(blinding.multiply, ((key, part) for part in blinded)))
 
 
 @contextmanager
 def _working(channel: Channel, pool: Pool, points: int) -> Iterator[_Side]:
-    with progress.bar("Matching users", points) as advance:
+    with progress.bar("Matching users", ceil_div(points, POINTS_PER_MESSAGE)) as advance:
         yield _Side(channel, pool if points >= POINTS_WORTH_WORKERS else InlinePool(), advance)
 
 
 def _shuffled(count: int) -> np.ndarray:
     """A secret order. Sort keys of 128 bits leave no ties."""
     return np.lexsort(np.frombuffer(os.urandom(16 * count), np.uint64).reshape(2, count))
-
-
-def _tags(parts: Iterable[bytes]) -> Iterator[bytes]:
-    return (tag for part in parts for tag in blinding.split(part, TAG_BYTES))
 
 
 def _send_matches(channel: Channel, places: np.ndarray, count: int) -> None:

@@ -1,3 +1,5 @@
+import contextlib
+import hashlib
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparsefed.compute.pool import InlinePool
-from sparsefed.crypto.curve import blinding
+from sparsefed.crypto.curve import blinding, group
 from sparsefed.crypto.curve.blinding import POINT_BYTES, TAG_BYTES
 from sparsefed.errors import PeerError
 from sparsefed.party import matching
@@ -86,7 +88,7 @@ def one_sided(ours, padded, theirs, **options):
 @pytest.mark.parametrize(
     ("padded", "expected"),
     [
-        (50, [("held", 40), ("blinded", 50), ("tags", 50)]),
+        (50, [("blinded", 50), ("reblinded", 50), ("tags", 40)]),
         (30, [("blinded", 30), ("reblinded", 30), ("tags", 40)]),
     ],
 )
@@ -104,22 +106,103 @@ def test_one_sided_matching_shows_a_padded_list_and_a_fresh_order(padded, expect
     assert not np.array_equal(order, one_sided(ours, padded, theirs)[1])
 
 
-def test_padding_is_mixed_in_among_the_ids(monkeypatch):
-    monkeypatch.setattr(blinding, "new_key", lambda: (ONE, ONE))
+def look_up(ids, padded, key, **options):
+    return together(
+        lambda channel: matching.look_up(channel, POOL, ids, padded),
+        lambda channel: matching.answer(channel, POOL, key, padded),
+        **options,
+    )[0]
+
+
+@pytest.mark.parametrize("padded", [0, 5, 40])
+def test_a_look_up_gives_each_ids_tag_in_the_callers_order(padded, monkeypatch):
+    monkeypatch.setattr(matching, "POINTS_PER_MESSAGE", 16)
+    ids, key = [b"%d" % n for n in range(min(padded, 35))], group.random_scalar()
+    assert look_up(ids, padded, key) == matching.tags_of(POOL, key, ids)
+
+
+@pytest.mark.parametrize(
+    "exchange",
+    [
+        lambda ids, tamper: one_sided(ids, 60, [b"a"], tamper=tamper),
+        lambda ids, tamper: look_up(ids, 60, ONE, tamper=tamper),
+    ],
+    ids=["ask", "look_up"],
+)
+def test_ids_go_in_a_fresh_order_with_the_padding_mixed_in(exchange, monkeypatch):
+    monkeypatch.setattr(group, "random_scalars", lambda count: [ONE] * count)
     ours, sent = [b"%d" % n for n in range(20)], {}
     real = list(blinding.split(blinding.blind_ids(ONE, ours)))
 
     def positions():
-        one_sided(ours, 60, [b"a"], tamper=lambda kind, data: sent.update({kind: data}) or data)
+        exchange(ours, lambda kind, data: sent.update({kind: data}) or data)
         return [list(blinding.split(sent["blinded"])).index(point) for point in real]
 
     first = positions()
     assert max(first) >= 20 and first != sorted(first) and first != positions()
 
 
+def moving(move):
+    """A holder that reorders whatever it sends."""
+
+    def tamper(kind, payload):
+        if kind not in ("reblinded", "tags"):
+            return payload
+        size = TAG_BYTES if kind == "tags" else POINT_BYTES
+        return b"".join(move(list(blinding.split(payload, size))))
+
+    return tamper
+
+
+CHEATS = pytest.mark.parametrize(
+    "cheat",
+    [moving(lambda answers: answers[1:] + answers[:1]), moving(lambda answers: answers[::-1])],
+    ids=["shifts", "swaps"],
+)
+ASKERS = [b"asker %d" % n for n in range(30)]
+
+
+@CHEATS
+def test_moved_answers_to_a_look_up_are_nobodys_tags(cheat):
+    key = group.random_scalar()
+    found = look_up(ASKERS, 32, key, tamper=cheat)
+    assert not set(found) & set(matching.tags_of(POOL, key, ASKERS))
+
+
+@CHEATS
+@pytest.mark.parametrize("strangers", [0, 40], ids=["longer asker", "longer holder"])
+def test_a_holder_that_moves_its_answers_is_matched_with_nobody(cheat, strangers):
+    theirs = ASKERS[:10] + [b"holder %d" % n for n in range(strangers)]
+    places, _ = one_sided(ASKERS, 32, theirs, tamper=cheat)
+    assert np.all(places == matching.ABSENT)
+
+
+@CHEATS
+def test_a_holder_that_moves_its_answers_gets_no_digest_of_another_id(cheat):
+    theirs, sent = ASKERS[:1] + [b"holder %d" % n for n in range(40)], {}
+
+    def tamper(kind, payload):
+        return sent.setdefault(kind, cheat(kind, payload))
+
+    with contextlib.suppress(PeerError):
+        match(ASKERS, theirs, tamper=tamper)
+    assert sent["match-digest"] == hashlib.sha256().digest() and not any(sent["matches"])
+
+
+def test_an_asker_that_shifts_its_matches_is_refused():
+    def shift(kind, payload):
+        if kind != "matches":
+            return payload
+        return np.packbits(np.roll(np.unpackbits(np.frombuffer(payload, np.uint8)), 1)).tobytes()
+
+    theirs = ASKERS[:1] + [b"holder %d" % n for n in range(39)]
+    with pytest.raises(PeerError, match="lists of common users differ"):
+        match(ASKERS, theirs, tamper=shift)
+
+
 @pytest.mark.parametrize(
     ("padded", "repeated"),
-    [(4, {"tags"}), (4, {"reblinded"}), (8, {"held"}), (8, {"tags"}), (8, {"held", "tags"})],
+    [(4, {"tags"}), (4, {"reblinded"}), (8, {"tags"}), (8, {"reblinded", "tags"})],
 )
 def test_a_holder_that_repeats_itself_fills_one_place_with_one_id(padded, repeated):
     def repeat_first(kind, payload):
@@ -131,12 +214,12 @@ def test_a_holder_that_repeats_itself_fills_one_place_with_one_id(padded, repeat
     assert np.count_nonzero(places != matching.ABSENT) <= 1
 
 
-@pytest.mark.parametrize("target", ["blinded", "reblinded", "held", "matches", "match-digest"])
+@pytest.mark.parametrize("target", ["blinded", "reblinded", "matches", "match-digest"])
 def test_a_garbled_message_is_noticed(target):
     def garble(kind, payload):
         return b"\xff" * len(payload) if kind == target else payload
 
-    left, right = [b"a", b"b", b"d"] if target == "held" else [b"a", b"b"], [b"b", b"c"]
+    left, right = [b"a", b"b"], [b"b", b"c"]
     with pytest.raises(PeerError, match="garbled"):
         together(
             lambda c: (matching.match(c, POOL, left, 2, True), c.recv("ready")),

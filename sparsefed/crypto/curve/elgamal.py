@@ -43,13 +43,13 @@ def noisy_sums(
     that no choice of points can make it the point at infinity.
     """
     base = group.base_times([1]) if key is None else group.read(key)[0]
-    extra, terms = group.product_terms(masks, base)
+    extra, summands = group.product_summands(masks, base)
     if noise is not None:
         values, which = np.unique(noise, return_inverse=True)
-        terms = np.column_stack([terms, len(extra) + which])
+        summands = np.column_stack([summands, len(extra) + which])
         extra = np.concatenate([extra, group.base_times([v + OFFSET for v in values.tolist()])])
-    rows = np.concatenate([np.arange(len(terms)).repeat(terms.shape[1]), chosen.tocoo().row])
-    listed = np.concatenate([terms.ravel(), len(extra) + chosen.indices])
+    rows = np.concatenate([np.arange(len(summands)).repeat(summands.shape[1]), chosen.tocoo().row])
+    listed = np.concatenate([summands.ravel(), len(extra) + chosen.indices])
     order = np.argsort(rows, kind="stable")
     every = np.concatenate([extra, group.read_again(points)])
     totals, sound = group.sums(

@@ -28,7 +28,33 @@ _FEW_PRODUCTS = 768  # up to here, multiplying one by one beats a table or bucke
 
 
 def random_scalar() -> int:
+    """A secret scalar from the operating system's generator. It is never zero."""
     return 1 + secrets.randbelow(ORDER - 1)
+
+
+def random_scalars(count: int) -> list[int]:
+    """Many ``random_scalar``, from one call to the operating system."""
+    drawn = secrets.token_bytes(count * SCALAR_BYTES)
+    starts = range(0, len(drawn), SCALAR_BYTES)
+    candidates = (int.from_bytes(drawn[at : at + SCALAR_BYTES]) for at in starts)
+    return [scalar if 0 < scalar < ORDER else random_scalar() for scalar in candidates]
+
+
+def inverses(scalars: Sequence[int]) -> list[int]:
+    """The inverse of each scalar, by one inversion and three products each (Montgomery's trick).
+
+    An inversion's time depends on its operand. So the running product starts from a random
+    factor, which makes that operand independent of the scalars.
+    """
+    products = [random_scalar()]
+    for scalar in scalars:
+        products.append(products[-1] * scalar % ORDER)
+    inverse_so_far = pow(products.pop(), -1, ORDER)
+    found = []
+    for scalar, product_before in zip(reversed(scalars), reversed(products), strict=True):
+        found.append(inverse_so_far * product_before % ORDER)
+        inverse_so_far = inverse_so_far * scalar % ORDER
+    return found[::-1]
 
 
 def scalar_bytes(scalar: int) -> bytes:
@@ -110,20 +136,21 @@ def sums(
     """The sum of the points in each run of ``chosen``, and which sums are not at infinity."""
     points = np.ascontiguousarray(points)
     addresses = points.ctypes.data + _ROW_BYTES * np.arange(len(points), dtype=np.uintp)[chosen]
-    terms = ffi.from_buffer("secp256k1_pubkey *[]", addresses)
+    summands = ffi.from_buffer("secp256k1_pubkey *[]", addresses)
     totals, rows = _new(len(starts) - 1)
     combine, context = lib.secp256k1_ec_pubkey_combine, GLOBAL_CONTEXT.ctx
     sound = [
-        start < stop and combine(context, rows + at, terms + start, stop - start)
+        start < stop and combine(context, rows + at, summands + start, stop - start)
         for at, (start, stop) in enumerate(pairwise(starts.tolist()))
     ]
     return totals, np.array(sound, bool)
 
 
-def add(*terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def add(*summands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Add arrays of points row by row, and return what ``sums`` does."""
-    chosen = np.arange(len(terms) * len(terms[0])).reshape(len(terms), -1).T.ravel()
-    return sums(np.concatenate(terms), chosen, np.arange(0, len(chosen) + 1, len(terms)))
+    count = len(summands)
+    chosen = np.arange(count * len(summands[0])).reshape(count, -1).T.ravel()
+    return sums(np.concatenate(summands), chosen, np.arange(0, len(chosen) + 1, count))
 
 
 def cancel_out(scalars: Sequence[int], points: np.ndarray) -> bool:
@@ -142,7 +169,7 @@ def cancel_out(scalars: Sequence[int], points: np.ndarray) -> bool:
     return not len(total)
 
 
-def product_terms(scalars: Sequence[int], point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def product_summands(scalars: Sequence[int], point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points, and for each scalar the rows of those that add up to scalar·point.
 
     Every scalar gets equally many: its digits run from 1 to 256, so that none is left out.

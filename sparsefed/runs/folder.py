@@ -117,13 +117,13 @@ def _holding(out: str | os.PathLike[str] | None, job: str) -> Iterator[Path]:
     """Make and lock a job's folder. One that was made here and stays empty is removed again."""
     path = _new_folder(job) if out is None else Path(out).expanduser()
     made = out is None or _make(path)
-    with locked(path):
-        try:
+    try:
+        with locked(path):
             yield path
-        finally:
-            if made:
-                with suppress(OSError):
-                    path.rmdir()
+    finally:
+        if made:
+            with suppress(OSError):
+                path.rmdir()
 
 
 def _claim(path: Path, resume: bool) -> RunFolder:

@@ -10,10 +10,10 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel, ByteSize
 from pydantic.fields import FieldInfo
 
-from sparsefed.config.load import shipped_configs
 from sparsefed.config.model import CHOSEN_KEYS
 from sparsefed.config.retired import RETIRED_KEYS
 from sparsefed.config.schema import Config
+from sparsefed.config.shipped import shipped_configs
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "config.md"
 NAMES = {

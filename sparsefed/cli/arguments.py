@@ -5,11 +5,13 @@ from typing import Annotated
 
 import typer
 
+from sparsefed.config.shipped import shipped_configs
+
 ConfigArgument = Annotated[
     str,
     typer.Argument(
         metavar="CONFIG",
-        help="A YAML file, or a shipped config: demo, epinions, librarything, filmtrust, lastfm.",
+        help=f"A YAML file, or a shipped config: {', '.join(shipped_configs())}.",
     ),
 ]
 

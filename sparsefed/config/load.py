@@ -13,13 +13,13 @@ from pydantic import BaseModel, ValidationError
 from sparsefed.config import key_text, yaml_text
 from sparsefed.config.schema import Config
 from sparsefed.config.section import leaf_types
+from sparsefed.config.shipped import SHIPPED, shipped_configs
 from sparsefed.config.yaml_text import LinedMapping, Scalar
 from sparsefed.errors import ConfigError
 
 FORMAT = 1
 # A config with every key and a comment on each is under 10 kB.
 MAX_CONFIG_BYTES = 256 * 1024
-_SHIPPED = Path(__file__).resolve().parents[1] / "configs"
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,6 @@ def _walk(section: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, Any
 
 _ANNOTATIONS = dict(_walk(Config))
 _SECTIONS = {key.rpartition(".")[0] for key in _ANNOTATIONS}
-
-
-def shipped_configs() -> list[str]:
-    """The names that stand for a config inside the package."""
-    return sorted(path.stem for path in _SHIPPED.glob("*.yaml"))
 
 
 def load_config(
@@ -65,7 +60,7 @@ def load_config(
         for override in [overrides] if isinstance(overrides, str) else overrides:
             settings += _parse_override(override)
     try:
-        return Config.model_validate(_nest(settings))
+        return Config.model_validate(_nest(settings)).named(_name_of(source))
     except ValidationError as error:
         raise ConfigError(_explain(error, settings, name)) from None
 
@@ -98,6 +93,12 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_representer(str, _Dumper.represent_text)
 
 
+def _name_of(source: str | Path | Mapping[str, Any] | Config) -> str | None:
+    if isinstance(source, Config):
+        return source.name
+    return None if isinstance(source, Mapping) else Path(source).stem
+
+
 def _read_source(source: Any) -> tuple[str, Mapping[str, Any]]:
     if isinstance(source, Config):
         return "config", source.model_dump(exclude_unset=True)
@@ -120,7 +121,7 @@ def _read_source(source: Any) -> tuple[str, Mapping[str, Any]]:
 def _read_file(name: str) -> bytes:
     path = Path(os.path.expanduser(name))
     if name in shipped_configs() and not path.is_file():
-        path = _SHIPPED / f"{name}.yaml"
+        path = SHIPPED / f"{name}.yaml"
     try:
         with path.open("rb") as file:
             content = file.read(MAX_CONFIG_BYTES + 1)

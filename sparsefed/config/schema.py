@@ -1,8 +1,9 @@
 """The whole config."""
 
+from dataclasses import dataclass, field
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from sparsefed.config.data import DataConfig, SplitConfig
 from sparsefed.config.model import ModelConfig, TrainConfig, keep_older_run_as_it_was
@@ -11,6 +12,13 @@ from sparsefed.config.protocol import ComputeConfig, LimitsConfig, ProtocolConfi
 from sparsefed.config.search import CompareConfig, TuneConfig
 from sparsefed.config.section import Section
 from sparsefed.config.tracking import TrackingConfig
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """Where a config came from. Two configs with equal keys are equal, whatever their origin."""
+
+    name: str | None = field(default=None, compare=False)
 
 
 class Config(Section):
@@ -29,6 +37,19 @@ class Config(Section):
     tune: TuneConfig = Field(default_factory=TuneConfig)
     seed: int = Field(0, ge=0)
     """Drives splits and initial values. Never keys, masks or privacy noise."""
+
+    _origin: _Origin = PrivateAttr(_Origin())
+
+    @property
+    def name(self) -> str | None:
+        """The shipped config's name, or the file's without its ending. A mapping has none."""
+        return self._origin.name
+
+    def named(self, name: str | None) -> Self:
+        """A copy that has this ``name``."""
+        copy = self.model_copy()
+        copy._origin = _Origin(name)
+        return copy
 
     def gives(self, key: str) -> bool:
         """Whether the dotted ``key`` was given, and not left to its default."""

@@ -163,3 +163,12 @@ def test_a_stored_config_of_format_1_opens():
     config = load_config(Path(__file__).parent / "samples" / "format-1.yaml")
     assert (config.data.columns["item"], config.model.factors) == ("sku", 7)
     assert (config.data.scale, config.privacy.delta) == ((1, 5), 1e-7)
+
+
+def test_a_config_keeps_its_name_through_overrides(tmp_path):
+    (tmp_path / "shop.yaml").write_text("seed: 1")
+    config = load_config(load_config(tmp_path / "shop.yaml"), ["model.factors=3"])
+    assert (config.name, load_config("paper-epinions").name) == ("shop", "paper-epinions")
+    unnamed = load_config({"seed": 1, "model.factors": 3})
+    assert unnamed.name is None
+    assert unnamed == config

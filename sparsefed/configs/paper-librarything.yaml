@@ -24,3 +24,5 @@ protocol:
   name: ins  # or sen, which hides where the links are and is far slower
 limits:
   weight_bits: 0  # the links have no weights
+compare:
+  trials: 1  # every model keeps the settings above

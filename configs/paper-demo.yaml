@@ -1,0 +1,1 @@
+../sparsefed/configs/paper-demo.yaml

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from sparsefed.config.schema import Config
+    from sparsefed.model.modes import Mode
     from sparsefed.runs.result import Result
 
 MB = 1e6
@@ -13,14 +14,16 @@ MB = 1e6
 
 def summary(result: "Result", config: "Config") -> str:
     from sparsefed.data.sets.demo import DEMO_DIR
+    from sparsefed.model.modes import mode_of
 
     sizes = ", ".join(f"{count:,} {name}" for name, count in result.data.items())
     rows = {"run": str(result.folder)}
     rows["data"] = sizes + (" (synthetic)" if config.data.dir == DEMO_DIR else "")
     rows |= dict(_scores(result, config))
     rows["epochs"] = f"{result.cost['epochs']} (the model is from epoch {result.best_epoch})"
-    rows["cost"] = _cost(result, config)
-    rows["privacy"] = _privacy(result, config)
+    mode = mode_of(config)
+    rows["cost"] = _cost(result, mode)
+    rows["privacy"] = mode.describe_privacy(result.privacy)
     folder = shlex.quote(str(result.folder))
     rows["next"] = f"sparsefed predict {folder} PAIRS"
     if config.model.feedback == "implicit":
@@ -36,7 +39,9 @@ def table(rows: Mapping[str, str]) -> str:
 
 
 def budget_left(epsilon_left: float | None) -> str:
-    return "" if epsilon_left is None else f", {epsilon_left:g} left of the budget"
+    from sparsefed.model.modes import tallies
+
+    return tallies.budget_left(epsilon_left)
 
 
 def _scores(result: "Result", config: "Config") -> Iterator[tuple[str, str]]:
@@ -59,32 +64,14 @@ def _scores(result: "Result", config: "Config") -> Iterator[tuple[str, str]]:
         yield "score", "none, as nothing was held out"
 
 
-def _cost(result: "Result", config: "Config") -> str:
+def _cost(result: "Result", mode: "Mode") -> str:
     cost = result.cost
     text = f"{cost['seconds']:.1f} s"
     if not cost["total_bytes"]:
         return text
-    if config.privacy.release == "private":
-        work = "the private release"
-    else:
-        count = f"{cost['products']:,} " if cost.get("products") else ""
-        work = f"{count}products by `{config.protocol.name}`"
+    work = mode.describe_work(int(cost.get("products", 0)))
     secure = f"{cost['secure_seconds']:.1f} s and {cost['total_bytes'] / MB:,.1f} MB"
     return f"{text}, with {secure} for {work}"
-
-
-def _privacy(result: "Result", config: "Config") -> str:
-    privacy = result.privacy
-    if config.model.kind == "mf":
-        return "no links were used"
-    if config.privacy.release == "exact":
-        ratings = "shown (`plain`)" if config.protocol.name == "plain" else "hidden"
-        return f"ratings {ratings}; links NOT hidden (privacy.release=private hides them)"
-    if not privacy:
-        return "ratings hidden; links private"
-    epsilon, left = privacy["epsilon"], budget_left(privacy["epsilon_left"])
-    when = "" if privacy["epsilon_charged"] else " by an earlier run and no new charge"
-    return f"ratings hidden; each link private at ε = {epsilon:g} ({epsilon:g} spent{when}{left})"
 
 
 def ui_command(config: "Config") -> str:

@@ -21,17 +21,17 @@ from sparsefed.model.blend.evidence import can_blend
 from sparsefed.model.blend.lists import SHORT_FRIENDS, beside_guesses, blend_lists
 from sparsefed.model.blend.pull import pulled_if_better
 from sparsefed.model.blend.ratings import blend_ratings
-from sparsefed.model.defaults.settings import resolve
 from sparsefed.model.fitting.als import make_descent
 from sparsefed.model.fitting.assembly import assemble, give_rows
 from sparsefed.model.fitting.descent import SocialTerm
 from sparsefed.model.fitting.laplacian import Laplacian
 from sparsefed.model.fitting.objectives import Tables
 from sparsefed.model.fitting.threads import threads_for
+from sparsefed.model.modes import mode_of
 from sparsefed.model.newcomers.friends import exact_features, taste_codes
 from sparsefed.model.newcomers.prior import FriendPrior
 from sparsefed.model.newcomers.reader import Reader
-from sparsefed.model.release import Release, is_private, obtain_release
+from sparsefed.model.release import Release
 from sparsefed.model.saved import Model
 from sparsefed.model.tally_lists import serve
 from sparsefed.party.graph import Graph
@@ -65,10 +65,11 @@ class SoRecTrainer:
         config = load_config(config)
         if dataset is None:
             dataset = split_ratings(load_ratings(config), config.split, config.seed)
-        if release is None and is_private(config):
+        self.mode = mode_of(config, release)
+        if release is None and self.mode.is_private:
             with TemporaryDirectory(prefix="sparsefed-") as folder:
-                dataset, release = obtain_release(config, dataset, Path(folder))
-        self.config = config = resolve(legacy.settings_for(release, config, dataset), dataset)
+                dataset, release = self.mode.release_for(dataset, Path(folder))
+        self.config = config = self.mode.resolved(dataset)
         self.dataset = dataset
         self.release = release
         self.reader: Reader | None = None
@@ -155,7 +156,7 @@ class SoRecTrainer:
     @property
     def _uses_friends(self) -> bool:
         """Whether the links shape the vectors. Private tallies only reorder lists afterwards."""
-        return self.config.model.kind == "sorec" and not isinstance(self.release, Series)
+        return self.mode.has_social_term
 
     def _graph(self) -> Graph:
         if self._given_graph is not None:

@@ -12,15 +12,15 @@ from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
-from sparsefed.errors import DataError, PeerError
+from sparsefed.errors import PeerError
 from sparsefed.jobs.forget import erase_latecomers
 from sparsefed.jobs.train import report
 from sparsefed.jobs.train.epochs import Meter, run_epochs
-from sparsefed.model import release as releases
+from sparsefed.model.modes import mode_of
+from sparsefed.model.release import Release
 from sparsefed.model.welcomed import save_reader
 from sparsefed.party.rating.connection import HeadStart
 from sparsefed.party.rating.series.folder import has_series
-from sparsefed.party.series.request import check_epsilon
 from sparsefed.runs import resume as checks
 from sparsefed.runs.checkpoint import Checkpoint
 from sparsefed.runs.folder import (
@@ -59,14 +59,12 @@ def train(
     ``runs/``. The DataFrames ``ratings`` and ``links`` stand in for the files of those names.
     """
     settings = load_config(config)  # type: ignore[arg-type]
-    if releases.is_private(settings) and settings.privacy.reuse is None:
-        check_epsilon(settings.privacy.epsilon)
+    mode_of(settings).check_settings()
     with open_run_folder(out, resume) as folder, _saying_how_to_resume(folder), ExitStack() as peer:
         if folder.resumed:
             settings = checks.settings_to_resume(folder, settings)
-        early = None
-        if settings.model.kind == "sorec" and settings.privacy.release == "exact":
-            early = HeadStart(settings, links)  # it gets ready while the ratings are read
+        early = mode_of(settings).head_start(links)  # it gets ready while the ratings are read
+        if early is not None:
             peer.callback(early.close)
         training = _Training(settings, folder, ratings, links)
         result = training.run(peer, early)
@@ -116,13 +114,12 @@ class _Training:
             self.start = Checkpoint.load(folder / CHECKPOINT)
             checks.check_epochs(folder, config, self.start.epoch)
         self.meter = Meter(folder, self.record)
-        self.release: releases.Release | None = None
+        self.release: Release | None = None
 
     def run(self, peer: ExitStack, early: HeadStart | None) -> Result:
         if not self.folder.resumed:
             self._write_settings()
-        if releases.is_private(self.config):
-            self._get_release()
+        self._get_release()
         if (finished := self._finished_result()) is not None:
             return finished
         if early is not None:
@@ -165,17 +162,10 @@ class _Training:
         self.meter.session = session
 
     def _get_release(self) -> None:
-        config, path = self.config, self.folder.path
-        if found := releases.stored_release(config, self.dataset, path):
-            log.info("Using this run's stored private release. No privacy budget is spent.")
-        elif self.start is not None and not has_series(path):
-            raise DataError(
-                f"{path} has lost its private release (tallies.npz and series/, or release.npz), "
-                "and a new one cannot take its place. Restore it from a copy, or train again."
-            )
-        else:
-            found = releases.obtain_release(config, self.dataset, path, self.links, self.meter.add)
-        self.dataset, self.release = found
+        path = self.folder.path
+        self.dataset, self.release = mode_of(self.config, run=path).release_for(
+            self.dataset, path, self.links, self.meter.add, has_trained=self.start is not None
+        )
 
     def _trainer(self) -> "SoRecTrainer":
         from sparsefed.model.trainer import SoRecTrainer

@@ -9,6 +9,8 @@ from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.model.legacy.noisy_sums import SUMS_FILE, NoisySums, Pull
 
+__all__ = ["FILES", "NoisySums", "older_release"]
+
 FILES = (SUMS_FILE,)
 
 

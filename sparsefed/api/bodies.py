@@ -105,3 +105,7 @@ class Erased(BaseModel):
 class Health(BaseModel):
     status: Literal["ok"]
     run: str
+
+
+class Refusal(BaseModel):
+    detail: str = Field(description="What is wrong, in a sentence.")

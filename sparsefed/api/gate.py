@@ -14,6 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from sparsefed.api.bodies import MOST_BYTES
 
 TOKEN_VARIABLE = "SPARSEFED_API_TOKEN"
+OPEN_PATH = "/health"  # the one route that needs no token
 BODY_SECONDS = 10.0
 LINGER_SECONDS = 2.0
 _HOST = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<name>[^:]+))(?::[0-9]+)?")
@@ -29,7 +30,10 @@ def is_loopback(host: str) -> bool:
 
 
 class Gate:
-    """Without a token, the Host and the type keep out any page in a browser on this host."""
+    """Refuses a call that lacks the token, is not JSON, or is too large or too slow.
+
+    Without a token, the Host and the type keep out any page in a browser on this host.
+    """
 
     def __init__(self, app: ASGIApp, token: str | None) -> None:
         self._app, self._token = app, token
@@ -58,7 +62,7 @@ class Gate:
                 raise HTTPException(
                     403, f"Host: without {TOKEN_VARIABLE}, it must be localhost or 127.0.0.1."
                 )
-        elif path != "/health":
+        elif path != OPEN_PATH:
             scheme, _, given = headers.get("authorization", "").partition(" ")
             is_right = hmac.compare_digest(given.strip().encode(), self._token.encode())
             if not (is_right and scheme.lower() == "bearer"):

@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from sparsefed.api.connections import OpenConnections
 from sparsefed.jobs.serving.failure_log import describe
 from sparsefed.jobs.serving.service import Service
 
@@ -16,7 +17,7 @@ BUCKETS = (0.005, 0.02, 0.1, 0.3, 1, 3, 10)
 
 
 class Metrics:
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: Service, connections: OpenConnections) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self.calls = Counter("sparsefed_calls", "Calls.", ["route", "code"], registry=registry)
@@ -24,6 +25,9 @@ class Metrics:
             "sparsefed_call_seconds", "Their time.", ["route"], registry=registry, buckets=BUCKETS
         )
         self.lists = Counter("sparsefed_lists", "Lists served.", ["source"], registry=registry)
+        Gauge("sparsefed_connections", "Open connections.", registry=registry).set_function(
+            lambda: len(connections)
+        )
         Gauge(
             "sparsefed_reload_failed", "1 while the newest run is not served.", registry=registry
         ).set_function(lambda: service.follower.trouble.cause is not None)

@@ -1,7 +1,7 @@
 """The routes. A call that waits for the social party holds no thread, and so delays no other."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -9,11 +9,12 @@ from typing import Any
 from fastapi import FastAPI, HTTPException, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, PlainTextResponse
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client.exposition import choose_encoder
 
 from sparsefed import __version__
-from sparsefed.api import bodies
+from sparsefed.api import bodies, schema
 from sparsefed.api.bodies import text_of
+from sparsefed.api.connections import OpenConnections
 from sparsefed.api.gate import Gate
 from sparsefed.api.metrics import Counting, Metrics
 from sparsefed.errors import InputError, SparsefedError
@@ -85,9 +86,10 @@ class Routes:
         """The run that is served. Lists need no social party, so its state is in /metrics."""
         return bodies.Health(status="ok", run=str(self._service.served.run))
 
-    async def metrics(self) -> Response:
-        """Counts and times, for Prometheus."""
-        return Response(generate_latest(self._metrics.registry), media_type=CONTENT_TYPE_LATEST)
+    async def metrics(self, request: Request) -> Response:
+        """Counts and times for Prometheus, in the format that the Accept header asks for."""
+        encode, media_type = choose_encoder(request.headers.get("accept", ""))
+        return Response(encode(self._metrics.registry), media_type=media_type)
 
     async def _strangers(self, users: list[str]) -> list[str]:
         return await asyncio.to_thread(answers.strangers, self._service.served.model, users)
@@ -103,7 +105,9 @@ class Routes:
         return new
 
 
-def application(service: Service, token: str | None, wait: float) -> FastAPI:
+def application(
+    service: Service, token: str | None, wait: float, connections: OpenConnections
+) -> FastAPI:
     """The ASGI application. A sign-up waits up to ``wait`` seconds for the social party."""
     app = FastAPI(
         title="sparsefed",
@@ -113,17 +117,31 @@ def application(service: Service, token: str | None, wait: float) -> FastAPI:
         redirect_slashes=False,
         exception_handlers={RequestValidationError: _refuse},
     )
-    metrics = Metrics(service)
+    metrics = Metrics(service, connections)
     routes = Routes(service, metrics, wait)
-    posts = routes.recommend, routes.predict, routes.welcome, routes.forget
-    for route in posts:
-        app.post(f"/{route.__name__}", operation_id=route.__name__)(route)
-    app.get("/health", operation_id="health")(routes.health)
-    app.get("/metrics", operation_id="metrics", response_class=PlainTextResponse)(routes.metrics)
-    paths = {"/health", "/metrics", *(f"/{route.__name__}" for route in posts)}
+    paths = {
+        _add_route(app, "POST", routes.recommend),
+        _add_route(app, "POST", routes.predict),
+        _add_route(app, "POST", routes.welcome),
+        _add_route(app, "POST", routes.forget),
+        _add_route(app, "GET", routes.health),
+        _add_route(app, "GET", routes.metrics, response_class=PlainTextResponse),
+    }
+    schema.add_token(app, is_required=token is not None)
     app.add_middleware(Gate, token=token)
     app.add_middleware(Counting, metrics=metrics, routes=paths)
     return app
+
+
+def _add_route(app: FastAPI, method: str, route: Callable[..., Any], **options: Any) -> str:
+    """Serve a method of ``Routes`` under its own name, and return that path."""
+    path = f"/{route.__name__}"
+    options |= {"operation_id": route.__name__, "response_model_exclude_defaults": True}
+    errors = schema.errors_of(path, has_body=method == "POST")
+    app.add_api_route(path, route, methods=[method], responses=errors, **options)
+    if method == "GET":  # load balancers and monitors often ask with HEAD
+        app.add_api_route(path, route, methods=["HEAD"], include_in_schema=False, **options)
+    return path
 
 
 async def _refuse(_: Request, error: Any) -> Response:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import uvicorn
 
+from sparsefed.api.connections import KEEP_ALIVE_SECONDS, OpenConnections, connection_limit
 from sparsefed.api.gate import TOKEN_VARIABLE, is_loopback
 from sparsefed.api.routes import application
 from sparsefed.compute import memory
@@ -24,7 +25,39 @@ log = logging.getLogger(__name__)
 
 DRAIN_SECONDS = 30  # for the calls in hand, at a stop
 SWITCH_SECONDS = 0.001  # by default a busy thread holds up each step of a call for 5 ms
-KEEP_ALIVE_SECONDS = 75  # longer than most clients and proxies keep an idle connection
+ACCEPTED_AT_ONCE = 4  # each holds a descriptor for a moment before the limit counts it
+WAITING_CONNECTIONS = 2048  # that the kernel holds until they are accepted
+
+
+class HttpServer(uvicorn.Server):
+    """uvicorn with our routes, and with at most ``most_connections`` open at a time."""
+
+    def __init__(
+        self, service: Service, token: str | None, wait: float, most_connections: int
+    ) -> None:
+        connections = OpenConnections(most_connections)
+        settings = uvicorn.Config(
+            application(service, token, wait, connections),
+            http=connections.protocol(),
+            loop="asyncio",  # uvloop would accept all waiting connections at once
+            backlog=ACCEPTED_AT_ONCE,
+            lifespan="off",
+            ws="none",
+            log_config=None,
+            log_level="error",  # it warns of every malformed call, and of every Upgrade header
+            access_log=False,  # a caller may put an id in a URL
+            server_header=False,
+            timeout_keep_alive=KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=DRAIN_SECONDS,
+        )
+        settings.load()
+        super().__init__(settings)
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        """asyncio takes ``backlog`` for the length of the kernel's queue too, so lengthen that."""
+        await super().startup(sockets)
+        for listener in sockets or ():
+            listener.listen(WAITING_CONNECTIONS)
 
 
 def token_for(host: str) -> str | None:
@@ -52,20 +85,10 @@ def serve(run: Path, overrides: Sequence[str], address: Address, wait: float) ->
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         service = stack.enter_context(closing(Service(run, overrides)))
         signal.signal(signal.SIGHUP, lambda *_: service.reload())
-        settings = uvicorn.Config(
-            application(service, token, wait),
-            lifespan="off",
-            ws="none",
-            log_config=None,
-            access_log=False,  # a caller may put an id in a URL
-            server_header=False,
-            timeout_keep_alive=KEEP_ALIVE_SECONDS,
-            timeout_graceful_shutdown=DRAIN_SECONDS,
-        )
-        settings.load()
+        server = HttpServer(service, token, wait, connection_limit())
         gc.freeze()  # so that looking for garbage after each reload delays no call
         where = Address(*listener.getsockname()[:2])
         with suppress(KeyboardInterrupt):  # uvicorn raises the signal again, once it has stopped
             log.info("Listening on http://%s, with the run %s.", where, service.served.run)
-            uvicorn.Server(settings).run([listener])
+            server.run([listener])
     log.info("Stopped.")

@@ -107,3 +107,28 @@ def test_the_schema_has_the_routes_and_their_limits(client):
     schema = client.get("/openapi.json").json()
     assert len(schema["paths"]) == 6
     assert schema["components"]["schemas"]["Recommend"]["properties"]["n"]["maximum"] == 1000
+
+
+def test_the_schema_names_the_token_and_every_error_that_a_route_gives(plain_run):
+    with api(plain_run, token="sesame") as client:
+        client.headers["authorization"] = "Bearer sesame"
+        schema = client.get("/openapi.json").json()
+    assert schema["components"]["securitySchemes"]["token"]["scheme"] == "bearer"
+    (forget,), (health,) = (schema["paths"][path].values() for path in ("/forget", "/health"))
+    assert (forget["security"], health["security"]) == ([{"token": []}], [])
+    codes = {200, 400, 401, 403, 408, 409, 413, 415, 422, 500, 503}
+    assert set(map(int, forget["responses"])) == codes and "401" not in health["responses"]
+    assert "Refusal" in str(forget["responses"]["401"])
+
+
+def test_monitors_may_ask_with_head_and_choose_the_metrics_format(client):
+    assert client.head("/health").status_code == client.head("/metrics").status_code == 200
+    formats = {
+        "*/*": "text/plain; version=0.0.4",
+        "text/plain;version=0.0.4": "text/plain; version=0.0.4",
+        "application/openmetrics-text;version=1.0.0": "application/openmetrics-text; version=1.0.0",
+    }
+    for accepted, given in formats.items():
+        answer = client.get("/metrics", headers={"accept": accepted})
+        assert answer.headers["content-type"].startswith(given)
+        assert answer.text.endswith("# EOF\n") == ("openmetrics" in given)

@@ -6,6 +6,7 @@ from unittest import mock
 
 from fastapi.testclient import TestClient
 
+from sparsefed.api.connections import OpenConnections
 from sparsefed.api.routes import application
 from sparsefed.jobs.serving import service as services
 from tests.support.parties import PATIENCE
@@ -32,7 +33,7 @@ def api(run, token=None, wait=PATIENCE):
     with (
         mock.patch.multiple(services, **quick),
         closing(services.Service(Path(run))) as service,
-        Client(application(service, token, wait), "http://localhost") as client,
+        Client(application(service, token, wait, OpenConnections(1)), "http://localhost") as client,
     ):
         client.service = service
         yield client

@@ -1,17 +1,21 @@
 """The keys under ``protocol``, ``limits`` and ``compute``."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import ByteSize, Field
+from pydantic import ByteSize, Field, ValidationError, model_validator
+from pydantic_core import InitErrorDetails
 
+from sparsefed.config import protocol_names
 from sparsefed.config.section import Section
 
-ProtocolName = Literal["prepared", "ins", "sen", "plain", "s3rec-ins", "s3rec-sen", "nospa"]
+# A run's stored config names every key of its day, so these tell it from one that a user wrote.
+_IN_EVERY_RUN = {"name", "layout", "retrieval", "paillier_bits", "insecure_test_paillier_bits"}
 
 
 class ProtocolConfig(Section):
-    name: ProtocolName = "prepared"
-    """Which two-party protocol computes the social term."""
+    name: str = "prepared"
+    """Which [protocol](protocols.md) computes the social term: `prepared`, `ins`, `sen`, `plain`,
+    `s3rec-ins`, `s3rec-sen`, `nospa`, or one that another installed package adds."""
     layout: Literal["slots", "paper"] = "slots"
     """How `ins` and `sen` pack values into ciphertexts."""
     retrieval: Literal["auto", "pir", "download"] = "auto"
@@ -25,6 +29,27 @@ class ProtocolConfig(Section):
     and rests on a stronger assumption."""
     insecure_test_paillier_bits: int | None = Field(None, ge=512, lt=3072, multiple_of=64)
     """A breakable Paillier modulus in place of `paillier_bits`, for tests alone."""
+
+    @model_validator(mode="after")
+    def _refuse_unknown_name(self) -> Self:
+        """Refuse a protocol that is not installed, unless this is a stored run's config.
+
+        A run must open without the package that trained it. Only making a product needs that.
+        """
+        if "name" not in self.model_fields_set:
+            return self
+        is_stored = self.model_fields_set >= _IN_EVERY_RUN
+        if not protocol_names.NAME.fullmatch(self.name):
+            problem = f"should be the name of a protocol, such as ins, not {self.name[:64]!r}"
+        elif is_stored or protocol_names.entries_named(self.name):
+            return self
+        else:
+            problem = protocol_names.why_missing(self.name)
+        # Placed at the key and not at the section, so that the message gives the right line.
+        details = InitErrorDetails(
+            type="value_error", loc=("name",), input=self.name, ctx={"error": ValueError(problem)}
+        )
+        raise ValidationError.from_exception_data(type(self).__name__, [details])
 
 
 class LimitsConfig(Section):

@@ -1,5 +1,6 @@
 """What the two parties must agree on, and the ProductSpec that each derives from it for itself."""
 
+import logging
 from functools import reduce
 from typing import Any
 
@@ -11,7 +12,10 @@ from sparsefed.party.integer_graph import encoding_for
 from sparsefed.party.messages import Hello, Job
 from sparsefed.party.series.request import check_epsilon
 from sparsefed.protocols import registry
-from sparsefed.protocols.base import ProductSpec
+from sparsefed.protocols.base import Protocol
+from sparsefed.protocols.spec import ProductSpec
+
+log = logging.getLogger(__name__)
 
 # The settings that matter under each release. The others are sent, and never looked at.
 _KEYS = {
@@ -29,14 +33,13 @@ _NEVER_FOLLOWED = "protocol.insecure_test_paillier_bits"
 
 
 def settings_of(config: Config) -> dict[str, Any]:
+    """The values of the keys that both parties must share."""
     return {key: reduce(getattr, key.split("."), config) for key in SHARED_KEYS}
 
 
 def shows_locations(config: Config) -> bool:
-    protocol = config.protocol
-    return registry.find(
-        ProductSpec(protocol.name, 1, 1, 1, 1, 1, layout=protocol.layout)
-    ).shows_locations
+    """Whether the config's protocol tells the rating party who is linked."""
+    return registry.get(config.protocol.name).shows_links
 
 
 def agree(own: Config, hello: Hello, cluster: str | None) -> Config:
@@ -57,6 +60,8 @@ def agree(own: Config, hello: Hello, cluster: str | None) -> Config:
         raise ConfigError(
             f"The two parties' settings disagree: {'; '.join(mismatches)}. Make them equal."
         )
+    if release == "exact":
+        _check_protocol(own, agreed.protocol.name)
     if cluster is not None and cluster == hello.cluster:
         raise ConfigError(
             "compute.scheduler: both parties name the same Dask scheduler, whose workers would see "
@@ -80,14 +85,44 @@ def _mismatches(own: Config, agreed: Config) -> list[str]:
         f"{key} is {_shown(theirs[key])} for the rating party and {_shown(ours[key])} for the "
         "social party"
         for key in _KEYS[agreed.privacy.release]
-        if ours[key] != theirs[key] and not _follows(own, key, theirs[key])
+        if ours[key] != theirs[key] and not _follows(own, key)
     ]
 
 
-def _follows(own: Config, key: str, value: Any) -> bool:
-    section, name = key.split(".")
-    unsafe = key == _NEVER_FOLLOWED or (key, value) == ("protocol.name", "plain")
-    return not unsafe and name not in getattr(own, section).model_fields_set
+def _follows(own: Config, key: str) -> bool:
+    """Whether the social party takes the rating party's value for this key."""
+    return not own.gives(key) and key != _NEVER_FOLLOWED
+
+
+def _check_protocol(own: Config, name: str) -> None:
+    """Refuse a protocol that is not installed here, or that hides less and is the peer's choice."""
+    protocol = _installed(name)
+    if own.gives("protocol.name") or (protocol.encrypts and not protocol.shows_links):
+        return
+    weakness = "shows who is linked" if protocol.encrypts else "encrypts nothing"
+    # Released versions followed the rating party to their own protocols that show the links.
+    if not protocol.encrypts or not registry.is_built_in(name):
+        raise ConfigError(
+            f"protocol.name is {name} for the rating party, which {weakness}. The social party "
+            f"runs it only if its own config says protocol.name: {name}."
+        )
+    log.warning(
+        "The rating party has chosen `%s`, which %s. Set policy.refuse_shown_links: true to "
+        "refuse that, or protocol.name to choose for yourself.",
+        *(name, weakness),
+    )
+
+
+def _installed(name: str) -> Protocol:
+    """The protocol of this name. Why it cannot be had is for our log, and not for the peer."""
+    try:
+        return registry.get(name)
+    except ConfigError as error:
+        log.warning("%s", error)
+        raise ConfigError(
+            f"protocol.name: the social party has no working protocol `{name}` installed. Ask it "
+            "to install the package that provides it, or choose another."
+        ) from None
 
 
 def _shown(value: Any) -> str:
@@ -95,6 +130,7 @@ def _shown(value: Any) -> str:
 
 
 def spec_for(config: Config, users: int, job: Job, room: int) -> ProductSpec:
+    """The spec of a job's products, given the bytes of buffers that the social party offers."""
     encoding, protocol = encoding_for(config, job.product), config.protocol
     encoding.check_room()
     return ProductSpec(

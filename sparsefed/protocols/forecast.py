@@ -14,8 +14,7 @@ from sparsefed.protocols.spec import ProductSpec
 # A run that moves less than the first is over in seconds, and is not announced. Timing the
 # operations takes a second or two, which only a run that moves more than the second can spare.
 ANNOUNCED_BYTES, TIMED_BYTES = 100 * memory.MB, 2000 * memory.MB
-PAILLIER_SLOWDOWN = 200  # about how much longer those protocols work for each byte
-PAILLIER_PROTOCOLS = ("sen", "s3rec-ins", "s3rec-sen")
+PAILLIER_SLOWDOWN = 200  # about how much longer Paillier works for each byte
 
 
 @dataclass(frozen=True)
@@ -42,21 +41,26 @@ class Forecast:
         return fixed + self.buffer_bytes
 
 
-def forecast(spec: ProductSpec, row_lengths: np.ndarray) -> Forecast:
-    counts = find(spec).count(spec, row_lengths)
+def forecast(spec: ProductSpec, row_lengths: np.ndarray) -> Forecast | None:
+    """The expected cost for rows with so many links, or None if the protocol counts none."""
+    if (count := find(spec).count) is None:
+        return None
+    counts = count(spec, row_lengths)
     opening = Work(to_rating=values_size(spec.users * spec.factors, 1 << spec.ring_bits))
     epochs = (counts.epoch + opening) * spec.epochs
     return Forecast(spec, counts.setup, counts.setup + epochs, counts.buffer_bytes)
 
 
 def describe(spec: ProductSpec, workers: int) -> str | None:
-    """One sentence on the expected cost, or None for a short run.
+    """One sentence on the expected cost, or None for a short or an uncounted run.
 
     The rating party does not know how many links there are, so this assumes a usual number.
     """
     each = min(spec.users - 1, ASSUMED_LINKS)
     expected = forecast(spec, np.full(spec.users, each))
-    effort = expected.total.bytes * (PAILLIER_SLOWDOWN if spec.name in PAILLIER_PROTOCOLS else 1)
+    if expected is None:
+        return None
+    effort = expected.total.bytes * (PAILLIER_SLOWDOWN if find(spec).uses_paillier else 1)
     if effort < ANNOUNCED_BYTES:
         return None
     cores, time = memory.cores(), ""

@@ -45,4 +45,6 @@ def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
     return Counts(Work(), Work(sent, 0, {_link(spec.factors): links}), 0)
 
 
-PROTOCOL = Protocol(PlainRating, PlainSocial, count)
+PROTOCOL = Protocol(
+    PlainRating, PlainSocial, count, encrypts=False, shows_links=False, bench_products=100
+)

@@ -12,7 +12,6 @@ from sparsefed.cli.arguments import ConfigArgument, JsonOption, Overrides
 log = logging.getLogger(__name__)
 
 PAPER_DENSITIES = (0.2, 0.4, 0.6, 0.8, 1.0)
-EVERY_PROTOCOL = "prepared,ins,sen,plain,ins/paper,sen/paper,sen/pir,s3rec-ins,s3rec-sen,nospa"
 
 
 class SetName(StrEnum):
@@ -28,7 +27,7 @@ def bench(
     ] = "prepared,ins,sen",
     epochs: Annotated[
         int | None,
-        typer.Option(min=1, help="By default 100 for prepared and plain, 30 for ins, else 1."),
+        typer.Option(min=1, help="By default as many as each protocol is meant for."),
     ] = None,
     shape: Annotated[
         SetName | None, typer.Option(help="Use synthetic links of this set's shape, and no files.")
@@ -48,17 +47,16 @@ def bench(
 ) -> None:
     """Measure the protocols' time, traffic, rounds and memory side by side."""
     from sparsefed.config.load import load_config
-    from sparsefed.jobs.bench import graphs, report, run
+    from sparsefed.jobs.bench import entries, graphs, report, run
 
     settings = load_config(config, overrides or ())
-    listed = EVERY_PROTOCOL if protocols == "all" else protocols
-    entries = [run.Entry.parse(text, settings, epochs) for text in listed.split(",")]
+    listed = entries.parse_list(protocols, settings, epochs)
     networks = [report.Network.parse("lan", lan), report.Network.parse("wan", wan)]
     source = f"synthetic, shaped like {shape}" if shape else Path(config).stem
     source += f", grown {grow}× (synthetic)" * (grow > 1)
     rows, folder = run.bench(
         settings,
-        entries,
+        listed,
         graphs.load_graph(settings, shape and shape.value, users, grow),
         source=source,
         densities=PAPER_DENSITIES if sweep else (1.0,),

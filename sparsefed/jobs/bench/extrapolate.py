@@ -10,9 +10,9 @@ from sparsefed.compute import memory
 from sparsefed.config.protocol import ComputeConfig
 from sparsefed.jobs.bench import graphs
 from sparsefed.jobs.bench.measure import Measurement, Phase, measure
-from sparsefed.protocols.base import ProductSpec
 from sparsefed.protocols.cost.counts import Work
 from sparsefed.protocols.forecast import Forecast, forecast
+from sparsefed.protocols.spec import ProductSpec
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def extrapolate(
     Wall time is fitted as a line in the counted CPU time, so that start-up is not multiplied.
     Traffic is the counted traffic, and memory the last run's plus the growth of the buffers.
     """
-    full = forecast(spec, lengths)
+    full = _forecast(spec, lengths)
     runs: list[tuple[Forecast, Measurement]] = []
     end = (spec.users, full.seconds(memory.cores(), PROBE_SECONDS))
     known = (1, end[1] / spec.users)  # at first, take time to be linear; it grows at least so
@@ -45,7 +45,7 @@ def extrapolate(
         log.info("Measuring %s users, to extrapolate.", f"{users:,}")
         small = replace(spec, users=users, max_queries=None)
         matrix = graphs.smaller_matrix(lengths, users)
-        runs.append((forecast(small, graphs.row_lengths(matrix)), measure(small, matrix, compute)))
+        runs.append((_forecast(small, graphs.row_lengths(matrix)), measure(small, matrix, compute)))
         known = (users, runs[-1][0].seconds(memory.cores(), PROBE_SECONDS))
     counted = [expected.total.cpu_seconds(PROBE_SECONDS) for expected, _ in runs]
     start_up, slope = _line(counted, [measured.total.seconds for _, measured in runs])
@@ -68,6 +68,12 @@ def extrapolate(
         for cpu, (expected, measured) in zip(counted, runs, strict=True)
     ]
     return Measurement(setup, total, last.peak_bytes + growth), basis
+
+
+def _forecast(spec: ProductSpec, lengths: np.ndarray) -> Forecast:
+    expected = forecast(spec, lengths)
+    assert expected is not None  # only a forecast leads to an extrapolation
+    return expected
 
 
 def _line(counted: list[float], measured: list[float]) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from sparsefed.compute.memory import resident_bytes
 from sparsefed.config.protocol import ComputeConfig
 from sparsefed.errors import PeerError, SparsefedError
 from sparsefed.jobs.bench import party_process
-from sparsefed.protocols.base import ProductSpec
+from sparsefed.protocols.spec import ProductSpec
 
 SAMPLE_SECONDS = 0.1
 SAMPLE_SHARE = 0.02  # of a core at most, since the parties need the cores

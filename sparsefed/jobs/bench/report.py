@@ -55,8 +55,8 @@ class BenchRow:
     density: float
     measurement: Measurement
     unit_seconds: float
-    forecast_seconds: float
-    forecast_bytes: float
+    forecast_seconds: float | None  # None for a protocol that does not count its costs
+    forecast_bytes: float | None
     basis: list[dict[str, float]]  # the smaller runs behind an extrapolation
 
     @property
@@ -84,9 +84,10 @@ class BenchRow:
             "total_seconds": total.seconds,
             "total_bytes": total.bytes,
             "unit_seconds": self.unit_seconds,
-            "forecast_seconds": self.forecast_seconds,
-            "forecast_bytes": self.forecast_bytes,
         }
+        if self.forecast_seconds is not None and self.forecast_bytes is not None:
+            figures["forecast_seconds"] = self.forecast_seconds
+            figures["forecast_bytes"] = self.forecast_bytes
         for name in ("seconds", "to_social", "to_rating", "rounds"):
             figures[f"setup_{name}"] = getattr(setup, name)
             figures[f"epoch_{name}"] = (getattr(total, name) - getattr(setup, name)) / epochs

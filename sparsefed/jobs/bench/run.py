@@ -3,63 +3,31 @@
 import logging
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from scipy import sparse
 
 from sparsefed.compute import memory
 from sparsefed.config.schema import Config
-from sparsefed.errors import ConfigError
 from sparsefed.files import atomic_write
 from sparsefed.jobs.bench import graphs, report
+from sparsefed.jobs.bench.entries import Entry
 from sparsefed.jobs.bench.extrapolate import PROBE_SECONDS, extrapolate
 from sparsefed.jobs.bench.measure import measure, unit_seconds
 from sparsefed.jobs.bench.report import BenchRow, Network
 from sparsefed.party.agreement import spec_for
 from sparsefed.party.integer_graph import encoding_for
 from sparsefed.party.messages import Job
-from sparsefed.protocols.base import ProductSpec
 from sparsefed.protocols.forecast import duration, forecast, size
-from sparsefed.protocols.registry import MODULES
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.runs import formats
 from sparsefed.runs.folder import open_report_folder
 from sparsefed.tracking.run import start_run
 
 log = logging.getLogger(__name__)
 
-# The lengths of run that each protocol is meant for. The others have no set-up to spread.
-DEFAULT_EPOCHS = {"prepared": 100, "plain": 100, "ins": 30}
 REPORT, TABLES = "bench.json", "bench.md"
-
-
-@dataclass(frozen=True)
-class Entry:
-    """A protocol as the user names it: NAME[/LAYOUT][/RETRIEVAL][:EPOCHS]."""
-
-    label: str
-    name: str
-    layout: str
-    retrieval: str
-    epochs: int
-
-    @classmethod
-    def parse(cls, text: str, config: Config, epochs: int | None) -> "Entry":
-        label, colon, count = text.strip().partition(":")
-        name, *options = label.split("/")
-        names = list(dict.fromkeys(name for name, _ in MODULES))
-        layouts = [o for o in options if (name, o) in MODULES]
-        retrievals = [o for o in options if name == "sen" and o in ("auto", "pir", "download")]
-        known = name in names and len(layouts[:1] + retrievals[:1]) == len(options)
-        if not known or (colon and not (count.isdecimal() and int(count) > 0)):
-            raise ConfigError(
-                f"--protocols: cannot read {text!r}. Write NAME[/LAYOUT][/RETRIEVAL][:EPOCHS], "
-                f"such as ins/paper or sen/pir:2. The names are {', '.join(names)}."
-            )
-        layout = layouts[0] if layouts else config.protocol.layout
-        retrieval = retrievals[0] if retrievals else config.protocol.retrieval
-        usual = DEFAULT_EPOCHS.get(name, 1) if layout == "slots" or name != "ins" else 1
-        return cls(label, name, layout, retrieval, int(count) if colon else epochs or usual)
 
 
 def make_spec(config: Config, entry: Entry, users: int) -> ProductSpec:
@@ -80,20 +48,31 @@ def laplacian(config: Config, links: sparse.csr_matrix) -> sparse.csr_array:
 def run_entry(
     config: Config, entry: Entry, links: sparse.csr_matrix, density: float, max_seconds: float
 ) -> BenchRow:
+    """Measure one protocol, or extrapolate where its forecast is above ``max_seconds``."""
     log.info("Measuring `%s`%s.", entry.label, f" at {density:.0%} of the links" * (density < 1))
     links = graphs.thin(links, density, config.seed)
     matrix = laplacian(config, links)
     spec, lengths = make_spec(config, entry, matrix.shape[0]), graphs.row_lengths(matrix)
     expected = forecast(spec, lengths)
-    expected_seconds = expected.seconds(memory.cores(), PROBE_SECONDS)
+    expected_seconds = expected.seconds(memory.cores(), PROBE_SECONDS) if expected else None
     unit = unit_seconds()
-    if expected_seconds > max_seconds:
+    if expected_seconds is not None and expected_seconds > max_seconds:
         measurement, basis = extrapolate(spec, lengths, config.compute, max_seconds)
     else:
         measurement, basis = measure(spec, matrix, config.compute), []
-    sizes = (spec.users, links.nnz, spec.factors, spec.epochs, density)
-    forecasts = (expected_seconds, expected.total.bytes)
-    return BenchRow(entry.label, *sizes, measurement, unit, *forecasts, basis)
+    return BenchRow(
+        protocol=entry.label,
+        users=spec.users,
+        links=links.nnz,
+        factors=spec.factors,
+        epochs=spec.epochs,
+        density=density,
+        measurement=measurement,
+        unit_seconds=unit,
+        forecast_seconds=expected_seconds,
+        forecast_bytes=expected.total.bytes if expected else None,
+        basis=basis,
+    )
 
 
 def bench(

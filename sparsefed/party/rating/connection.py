@@ -79,7 +79,7 @@ class Connection:
             _end_sentence(error)
             raise
         self._seconds = self._setup_seconds = time.perf_counter() - started
-        self._setup_bytes = 0
+        self._setup_bytes = self._setup_sent_bytes = 0
 
     @property
     def cost(self) -> Cost:
@@ -87,6 +87,7 @@ class Connection:
             secure_seconds=self._seconds,
             setup_seconds=self._setup_seconds,
             setup_bytes=self._setup_bytes,
+            setup_sent_bytes=self._setup_sent_bytes,
             sent_bytes=self.channel.sent_bytes,
             received_bytes=self.channel.received_bytes,
         )
@@ -112,10 +113,13 @@ class Connection:
     @contextmanager
     def setting_up(self) -> Iterator[None]:
         """Book a part of an exchange as set-up."""
-        started, before = time.perf_counter(), self.cost.total_bytes
+        started = time.perf_counter()
+        # The first set-up also takes the bytes that opening the line has cost.
+        before = self.cost if self._setup_bytes else Cost()
         yield
         self._setup_seconds += time.perf_counter() - started
-        self._setup_bytes += self.cost.total_bytes - (before if self._setup_bytes else 0)
+        self._setup_bytes += self.cost.total_bytes - before.total_bytes
+        self._setup_sent_bytes += self.cost.sent_bytes - before.sent_bytes
 
     def greet(self, series: SeriesName | None = None, opening: Message | None = None) -> None:
         """Send the hello, and any ``opening`` message. Raise if the settings disagree."""
@@ -171,7 +175,15 @@ class Connection:
             self._release()
 
     def _their_users(self) -> int:
-        self.check_room(users := UserCount.receive(self.channel).users)
+        """Receive the length of the social party's list, and refuse one past our limits."""
+        users = UserCount.receive(self.channel).users
+        most = self._config.privacy.max_peer_members
+        if most is not None and users > most:
+            raise LimitError(
+                f"The social party lists {users:,} members, and privacy.max_peer_members allows "
+                f"{most:,}. Raise it if that is its true size."
+            )
+        self.check_room(users)
         return users
 
 

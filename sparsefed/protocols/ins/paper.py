@@ -19,7 +19,7 @@ from scipy import sparse
 
 from sparsefed import progress
 from sparsefed.crypto import ring
-from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf, receive_values, send_values
+from sparsefed.protocols.base import RatingHalf, SocialHalf, receive_values, send_values
 from sparsefed.protocols.ins import windows
 from sparsefed.protocols.ins.windows import Window
 from sparsefed.protocols.steps import bfv_steps, diagonal, locations
@@ -121,6 +121,3 @@ class InsPaperSocial(SocialHalf):
         params = self._key.params
         size = sum(params.reply_size(len(span)) for each in shapes for span in each.factor_spans)
         return params, self._key.vector, shapes, self.channel.recv("rows", size)  # 7
-
-
-PROTOCOL = Protocol(InsPaperRating, InsPaperSocial, windows.count, shows_locations=True)

@@ -16,7 +16,7 @@ from sparsefed.crypto import ring
 from sparsefed.crypto.bfv.params import SLOT_DEGREE, Params, slot_params
 from sparsefed.crypto.bfv.product_sums import ProductSum
 from sparsefed.crypto.bfv.scheme import PublicKey, scheme_for
-from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf
+from sparsefed.protocols.base import RatingHalf, SocialHalf
 from sparsefed.protocols.cost import bfv_costs
 from sparsefed.protocols.cost.counts import Counts, Operation, Work
 from sparsefed.protocols.ins.blocks import SEGMENT_LENGTH, Blocks
@@ -117,6 +117,3 @@ def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
     }
     epoch = Work(replies * params.reply_size(SLOT_DEGREE), 0, operations)
     return Counts(setup, epoch, bfv_steps.memory_for(spec, weights * params.ciphertext_bytes))
-
-
-PROTOCOL = Protocol(InsRating, InsSocial, count, shows_locations=True)

@@ -18,8 +18,8 @@ from sparsefed.crypto import ring
 from sparsefed.crypto.bfv import params as bfv_params
 from sparsefed.crypto.bfv.params import Params
 from sparsefed.errors import LimitError
-from sparsefed.protocols.base import ProductSpec
 from sparsefed.protocols.prepared.slicing import MAX_TOTAL_WEIGHT, Slicing
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.spans import ceil_div
 
 # The ciphertexts of one message: about 2 MB and 50 ms, against 0.2 ms to hand a task over.

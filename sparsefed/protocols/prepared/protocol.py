@@ -139,4 +139,16 @@ def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
     return Counts(Work(to_social=params.public_key_size), epoch, held)
 
 
-PROTOCOL = Protocol(PreparedRating, PreparedSocial, count)
+PROTOCOL = Protocol(
+    PreparedRating,
+    PreparedSocial,
+    count,
+    encrypts=True,
+    shows_links=False,
+    bench_products=100,
+    worker_modules=(
+        "sparsefed.protocols.prepared.tasks",
+        "sparsefed.crypto.bfv.shifted_sum",
+        "sparsefed.crypto.bfv.rns",
+    ),
+)

@@ -13,7 +13,7 @@ import numpy as np
 from sparsefed.errors import DataError
 from sparsefed.files import atomic_write
 
-FORMAT = 3  # the newest that is read
+FORMAT = 4  # the newest that is read
 _BROKEN = (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error)
 
 

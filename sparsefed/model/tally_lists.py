@@ -40,7 +40,8 @@ def serve(model: Model, dataset: Dataset, series: Series) -> tuple[Model, Reader
     rows = dataset.users.rows(found.ids)
     mix = _with_own_items(found.mix, liked[rows], profiles)
     own = np.full(len(rows), OWN_WEIGHT if model.feedback == "implicit" else 0, np.float32)
-    model = replace(model, friends=FriendLists(rows, own, mix, profiles))
+    gave_vector = np.zeros(len(rows), bool)
+    model = replace(model, friends=FriendLists(rows, own, mix, gave_vector, profiles))
 
     welcomed = [series.users.ids[row] for row in np.flatnonzero(series.welcomed).tolist()]
     new = [ids[row] for row in np.flatnonzero(history == 0).tolist()]

@@ -146,7 +146,7 @@ def test_a_password_is_not_echoed(tmp_path, content):
 
 def test_shipped_names_and_their_dumps(tmp_path):
     sets = ["demo", "epinions", "filmtrust", "lastfm", "librarything"]
-    assert shipped_configs() == [*sets, "paper-epinions", "paper-librarything"]
+    assert shipped_configs() == [*sets, "paper-demo", "paper-epinions", "paper-librarything"]
     for config in map(load_config, shipped_configs()):
         assert load(tmp_path, dump_config(config)) == config
     with pytest.raises(ConfigError, match="Did you mean epinions"):

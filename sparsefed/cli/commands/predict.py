@@ -66,6 +66,9 @@ def recommend(
     items: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Rank only these items, one id a line.")
     ] = None,
+    exclude: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Leave these items out, one id a line.")
+    ] = None,
     keep_seen: Annotated[
         bool, typer.Option("--keep-seen", help="Leave each user's own items in.")
     ] = False,
@@ -104,7 +107,10 @@ def recommend(
             *(fallbacks, len(ids)),
         )
     candidates = read_items(items, data.encoding, model.items.ids) if items else None
-    rows = model.recommend(ids, n, candidates, keep_seen)
+    excluded = read_items(exclude, data.encoding, model.items.ids) if exclude else []
+    if excluded and not len(model.item_rows(excluded)):
+        log.warning("%s: the model knows none of these items, so none is left out.", exclude)
+    rows = model.recommend(ids, n, candidates, keep_seen, excluded)
     write_rows(("user", "rank", "item", "score"), rows, form)
 
 

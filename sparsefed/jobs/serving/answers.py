@@ -1,12 +1,13 @@
 """One call's list or predictions. The work does not grow with the users, and no id is logged."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 from sparsefed.errors import InputError, SparsefedError
 from sparsefed.jobs.serving.failure_log import FailureLog
 from sparsefed.model.saved import Model
+from sparsefed.model.saved.series_model import SeriesModel
 
 Source = Literal["history", "friends", "popular"]
 
@@ -25,7 +26,7 @@ class Listing:
 def is_in_memory(model: Model, user: str) -> bool:
     """Whether the user's list needs no look in the series' store, which can wait for a commit."""
     (row,) = model.users.ids.rows(model.id_rule.even([user]))
-    return model.welcomed is None or bool(row >= 0 and model.personal[row])
+    return not isinstance(model, SeriesModel) or bool(row >= 0 and model.personal[row])
 
 
 def strangers(model: Model, users: Sequence[str]) -> list[str]:
@@ -63,7 +64,7 @@ def _part(model: Model, users: Sequence[str]) -> Model:
         part = model.only(users)
     except (SparsefedError, OSError) as error:
         _store.note(error)
-        return replace(model, welcomed=None).only(users)
+        return model.as_loaded().only(users)
     if _store.cause and not all(is_in_memory(model, user) for user in users):
         _store.note(None)
     return part

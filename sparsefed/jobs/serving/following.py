@@ -12,6 +12,7 @@ from sparsefed.config.schema import Config
 from sparsefed.errors import DataError, SparsefedError
 from sparsefed.jobs.serving.failure_log import FailureLog
 from sparsefed.model.saved import MODEL_FILE, Model, load_model
+from sparsefed.model.saved.series_model import SeriesModel
 from sparsefed.party.rating.series import folder
 from sparsefed.runs.finished import is_finished, settings_of
 from sparsefed.runs.folder import MODEL
@@ -96,7 +97,7 @@ class Follower:
 
     def _load(self, run: Path, stamp: Stamp) -> Served:
         config, model = settings_of(run, self._overrides), load_model(run)
-        if model.welcomed is not None:
+        if isinstance(model, SeriesModel):
             # A training has result.json before it erases those who were forgotten while it ran.
             with folder.reading(run) as store:
                 late = store.erased(model.users.ids.ids, self._began[run])

@@ -17,6 +17,7 @@ from sparsefed.jobs.serving.failure_log import describe
 from sparsefed.jobs.serving.following import Follower, Served
 from sparsefed.jobs.serving.signups import SignUps
 from sparsefed.jobs.welcome import write_model
+from sparsefed.model.saved.series_model import SeriesModel
 from sparsefed.party.rating.series import folder
 
 log = logging.getLogger(__name__)
@@ -39,7 +40,7 @@ class Service:
         self.sign_ups: SignUps | None = None
         """None unless the run has a series."""
         self._written = 0  # what ``sign_ups.added`` was at the latest write
-        if self.served.model.welcomed is not None:
+        if isinstance(self.served.model, SeriesModel):
             self._check_series()
             self.sign_ups = SignUps(self.follower)
         self._erasures = Batches(self._erase)

@@ -7,7 +7,7 @@ from sparsefed.data.split import Dataset
 from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.model.fitting.objectives import Objective, Tables
 from sparsefed.model.ranking import touched
-from sparsefed.model.saved import Model, Side
+from sparsefed.model.saved import Embeddings, Model
 
 
 def assemble(dataset: Dataset, objective: Objective, tables: Tables) -> Model:
@@ -21,9 +21,9 @@ def assemble(dataset: Dataset, objective: Objective, tables: Tables) -> Model:
     users = _with_unknown(users, has_history, average_user)
     items = _with_unknown(items, item_counts > 0, average_item)
 
-    def side(ids: Vocabulary, table: np.ndarray, bias: int, unit: float) -> Side:
+    def side(ids: Vocabulary, table: np.ndarray, bias: int, unit: float) -> Embeddings:
         biases = table[:, bias] if config.biases else np.zeros(len(table), np.float32)
-        return Side(ids, table[:, : config.factors] * unit, biases * objective.unit)
+        return Embeddings(ids, table[:, : config.factors] * unit, biases * objective.unit)
 
     shape = len(dataset.users), len(dataset.items)
     return Model(

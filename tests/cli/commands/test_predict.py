@@ -151,3 +151,12 @@ def test_a_user_in_another_form_is_known_and_echoed_as_asked(tmp_path, keys, sto
         ran = command("recommend", run, option, tmp_path / "pairs", "-n", 1)
         first, second = rows(ran)[1:]
         assert (first[0], first[1:], "popular" in ran.stderr) == (asked, second[1:], False)
+
+
+def test_excluded_items_leave_a_full_list(run, tmp_path):
+    def items(*options):
+        return [row[2] for row in rows(command("recommend", run, "--user", "u9", *options))[1:]]
+
+    best = items("-n", 5)
+    (tmp_path / "sold-out.txt").write_text("\n".join(best[:2]))
+    assert items("-n", 3, "--exclude", tmp_path / "sold-out.txt") == best[2:]

@@ -12,7 +12,8 @@ import torch
 from sparsefed import DataError, InputError, load_model
 from sparsefed.model import ranking
 from sparsefed.model.newcomers.friend_lists import FriendLists
-from tests.support.communities import IMPLICIT, ITEMS_EACH, frames, parameters, world
+from sparsefed.model.saved.model import VISITOR
+from tests.support.communities import IMPLICIT, ITEMS_EACH, PRIVATE, frames, parameters, world
 
 FIXTURE = Path(__file__).parent / "fixtures" / "format-1"
 
@@ -146,7 +147,8 @@ def befriended():
     model.personal[-1] = True
     theirs = np.array([[int(item[1:]) // ITEMS_EACH == 2 for item in model.items.ids.ids]])
     mix = np.ones((1, 1), np.float32)
-    friends = FriendLists(model.users.ids.rows(["asker"]), mix[0] * 0, mix, theirs * mix * 0.3)
+    rows = model.users.ids.rows(["asker"])
+    friends = FriendLists(rows, mix[0] * 0, mix, np.ones(1, bool), theirs * mix * 0.3)
     return replace(model, friends=friends)
 
 
@@ -225,3 +227,40 @@ def test_a_bad_history_is_refused(model, befriended):
             model.with_history(*arguments)
     with pytest.raises(InputError, match="takes no ratings"):
         befriended.with_history("a", "i1", [1])
+
+
+@pytest.mark.parametrize("user", ["u7", "asker", "nobody"])
+@pytest.mark.parametrize("candidates", [None, [f"i{number}" for number in range(0, 80, 2)]])
+def test_the_next_best_items_take_the_places_of_excluded_ones(befriended, user, candidates):
+    ((_, best, _),) = befriended.lists(user, 8, candidates)
+    ((_, rest, _),) = befriended.lists(user, 5, candidates, exclude=[*best[:3], "no such"])
+    assert rest == best[3:]
+    assert not list(befriended.recommend(user, exclude=befriended.items.ids.ids))
+
+
+def test_a_slice_takes_a_history_as_the_whole_model_does(befriended):
+    liked = ["i21", "i22", "i23"]
+    ((_, *whole),) = befriended.with_history("guest", liked).lists("guest")
+    ((_, *cut),) = befriended.only("guest").with_history("guest", liked).lists("guest")
+    ((_, *visiting),) = befriended.for_visitor().with_history(VISITOR, liked).lists(VISITOR)
+    assert whole[0] == cut[0] == visiting[0] != next(befriended.lists("guest"))[1]
+
+
+@pytest.mark.parametrize("feedback", ["implicit", "explicit"])
+def test_without_friends_every_user_gets_the_list_of_a_model_with_no_graph(feedback, tmp_path):
+    ratings = frames(400)[0]
+    few = ratings.user.str[1:].astype(int) >= 340
+    ratings = pd.concat([ratings[~few], ratings[few].groupby("user").head(1)])
+    keys = IMPLICIT | {"model.feedback": feedback, "model.groups": 4}
+    private = world(keys, PRIVATE, {"privacy.epsilon": 8}, ratings=ratings, users=400)
+    private.fit(release=private.series()).save(tmp_path)
+    model = load_model(tmp_path)
+    alone = world(keys, {"model.kind": "mf"}, ratings=ratings, users=400).fit()
+    users = alone.users.ids.ids
+    assert 0 < model.friends.gave_vector.sum() < len(model.friends.rows)
+
+    def lists(its):
+        return [items for _, items, _ in its.lists(users)]
+
+    assert lists(model.without_friends(users)) == lists(alone) != lists(model)
+    assert lists(model.without_friends(users[1::2]))[::2] == lists(model)[::2]

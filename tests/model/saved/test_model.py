@@ -86,7 +86,7 @@ def test_bad_requests_are_refused(model):
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"facts": np.frombuffer(json.dumps({"format": 4}).encode(), np.uint8)}, "Upgrade"),
+        ({"facts": np.frombuffer(json.dumps({"format": 5}).encode(), np.uint8)}, "Upgrade"),
         ({"facts": np.frombuffer(b"[]", np.uint8)}, "cannot be read"),
         ({"popularity": np.array([{}, {}, {}])}, "cannot be read"),  # would need pickle
         ({"item_vectors": np.zeros((4, 5), np.float32)}, "item_vectors"),

@@ -46,22 +46,22 @@ def scored(
         model = trainer.fit()
         state = None if trainer.config.model.alpha else trainer.state()
         if lists:
-            yield name, metrics.list_terms(metrics.best_scored(model.score_rows), dataset, "test")
+            yield name, metrics.list_scores(metrics.best_scored(model.score_rows), dataset, "test")
         else:
-            yield name, metrics.rating_terms(model, dataset, "test")
+            yield name, metrics.rating_scores(model, dataset, "test")
     if not lists:
         errors = baseline_errors(dataset, "test")["biases"]
-        yield "biases alone", metrics.error_terms(errors, dataset, "test")
+        yield "biases alone", metrics.error_scores(errors, dataset, "test")
     elif ease:
         lister = metrics.best_scored(tuned_ease(dataset)[0].score_rows)
-        yield "EASE", metrics.list_terms(lister, dataset, "test")
+        yield "EASE", metrics.list_scores(lister, dataset, "test")
 
 
 def report(metric: str, rows: dict[str, list[UserScores]]) -> None:
     print(metric)
-    totals = {name: [UserTotals.of(terms) for terms in seeds] for name, seeds in rows.items()}
+    totals = {name: [UserTotals.of(scores) for scores in seeds] for name, seeds in rows.items()}
     for name, seeds in rows.items():
-        values = [terms.mean() for terms in seeds]
+        values = [scores.mean() for scores in seeds]
         each = " ".join(f"{value:.4f}" for value in values)
         print(f"  {name:<16} {np.mean(values):.4f}  ({each})")
     pairs = [(GRAPH, name) for name in rows if name != GRAPH]
@@ -87,9 +87,9 @@ def main() -> None:
     for seed in range(config.seed, config.seed + options.seeds):
         dataset = split_ratings(ratings, config.split, seed)
         seeded = load_config(config, {"seed": seed})
-        for name, terms in scored(seeded, dataset, links, not options.no_ease):
+        for name, scores in scored(seeded, dataset, links, not options.no_ease):
             for metric in (group + overall for group in groups):
-                found[metric][name].append(terms.get(metric, terms[overall]))
+                found[metric][name].append(scores.get(metric, scores[overall]))
     for metric, rows in found.items():
         report(metric, rows)
 

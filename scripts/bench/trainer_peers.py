@@ -28,8 +28,8 @@ from sparsefed.config.schema import Config
 from sparsefed.data.links import load_links
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
-from sparsefed.model.fitting.search import Point, walk
-from sparsefed.model.metrics import Part, best_scored, error_terms, list_terms
+from sparsefed.model.fitting.search import Point, best_on_grid
+from sparsefed.model.metrics import Part, best_scored, error_scores, list_scores
 from sparsefed.model.ranking import touched
 from sparsefed.party.clear_graph import ClearGraph
 
@@ -85,9 +85,9 @@ def score(scorer: Scorer, feedback: str, dataset: Dataset, part: Part) -> float:
     """RMSE, or the NDCG@10 of the users with a history."""
     if feedback == "explicit":
         held = getattr(dataset, part)
-        return error_terms(scorer(held.user, held.item) - held.value, dataset, part)["rmse"].mean()
-    terms = list_terms(best_scored(scorer), dataset, part)
-    return terms.get("history_ndcg_at_10", terms["ndcg_at_10"]).mean()
+        return error_scores(scorer(held.user, held.item) - held.value, dataset, part)["rmse"].mean()
+    scores = list_scores(best_scored(scorer), dataset, part)
+    return scores.get("history_ndcg_at_10", scores["ndcg_at_10"]).mean()
 
 
 def tuned_settings(config: Config, dataset: Dataset) -> Settings:
@@ -110,7 +110,9 @@ def tuned_settings(config: Config, dataset: Dataset) -> Settings:
         return np.log(found) * (1 if feedback == "explicit" else -1)
 
     reach = [range(-3, 1 if key == "factors" else 4) for key in start]
-    best = at(walk(loss, reach, LEAST_GAIN[feedback], lambda: len(spent) < MOST_TRIALS[feedback]))
+    best = at(
+        best_on_grid(loss, reach, LEAST_GAIN[feedback], lambda: len(spent) < MOST_TRIALS[feedback])
+    )
     print(f"{name}: {json.dumps(best)}, the best of {len(spent)}, found in {sum(spent):.0f} CPU-s")
     return best
 

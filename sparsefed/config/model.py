@@ -50,7 +50,8 @@ def keep_older_run_as_it_was(config: Any) -> None:
 
 class ModelConfig(Section):
     kind: Literal["sorec", "mf"] = "sorec"
-    """`mf` is plain matrix factorisation, with no social party."""
+    """`mf` trains the same model with no graph and no social party. With `biases` and `blend` off
+    too, that is plain MF."""
     feedback: Literal["explicit", "implicit"] = "explicit"
     """`explicit` predicts ratings; `implicit` ranks items by who touched what."""
     factors: int = Field(20, ge=1, le=MAX_FACTORS)

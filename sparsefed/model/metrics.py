@@ -47,41 +47,41 @@ def evaluate(model: Model, dataset: Dataset, part: Part) -> dict[str, float]:
 
 def rating_metrics(model: Model, dataset: Dataset, part: Part) -> dict[str, float]:
     """RMSE and MAE, for explicit feedback. With new users, also their RMSE and the others'."""
-    return means(rating_terms(model, dataset, part))
+    return means(rating_scores(model, dataset, part))
 
 
 def ranking_metrics(
     model: Model, dataset: Dataset, part: Part, popularity: bool = True
 ) -> dict[str, float]:
     """NDCG and recall at 10 over all items, for the model and for the most popular items."""
-    terms = list_terms(best_scored(model.score_rows), dataset, part)
+    scores = list_scores(best_scored(model.score_rows), dataset, part)
     if popularity:
-        terms |= list_terms(most_popular(model.popularity), dataset, part, "popularity_")
-    return means(terms)
+        scores |= list_scores(most_popular(model.popularity), dataset, part, "popularity_")
+    return means(scores)
 
 
-def means(terms: Mapping[str, UserScores]) -> dict[str, float]:
-    return {name: its.mean() for name, its in terms.items()}
+def means(scores: Mapping[str, UserScores]) -> dict[str, float]:
+    return {name: its.mean() for name, its in scores.items()}
 
 
-def rating_terms(model: Model, dataset: Dataset, part: Part) -> dict[str, UserScores]:
+def rating_scores(model: Model, dataset: Dataset, part: Part) -> dict[str, UserScores]:
     held = getattr(dataset, part)
     if model.feedback != "explicit" or not len(held):
         return {}
-    return error_terms(model.predict_rows(held.user, held.item) - held.value, dataset, part)
+    return error_scores(model.predict_rows(held.user, held.item) - held.value, dataset, part)
 
 
-def error_terms(errors: np.ndarray, dataset: Dataset, part: Part) -> dict[str, UserScores]:
-    """The terms of RMSE and MAE, from an error for each rating of the part."""
+def error_scores(errors: np.ndarray, dataset: Dataset, part: Part) -> dict[str, UserScores]:
+    """Each user's part in RMSE and MAE, from an error for each rating of the part."""
     users, errors = getattr(dataset, part).user, errors.astype(np.float64)
     squares = {"rmse": UserScores(users, errors**2, squared=True)}
     return squares | {"mae": UserScores(users, np.abs(errors))} | _by_history(squares, dataset)
 
 
-def list_terms(
+def list_scores(
     lister: Lister, dataset: Dataset, part: Part, prefix: str = ""
 ) -> dict[str, UserScores]:
-    """The terms of NDCG and recall, for the lists of ``lister``.
+    """Each user's part in NDCG and recall, for the lists of ``lister``.
 
     Every held-out pair is relevant, and the items of the earlier parts are left out of the lists.
     """
@@ -92,7 +92,7 @@ def list_terms(
         return {}
     seen = touched(shape, dataset.train, *([dataset.validation] if part == "test" else []))
     found = list_quality(lister(users, seen), users, wanted)
-    return _by_history({prefix + name: terms for name, terms in found.items()}, dataset)
+    return _by_history({prefix + name: scores for name, scores in found.items()}, dataset)
 
 
 def has_history(dataset: Dataset) -> np.ndarray:
@@ -141,11 +141,13 @@ def list_quality(
 def _by_history(metrics: dict[str, UserScores], dataset: Dataset) -> dict[str, UserScores]:
     """If some users have no history, add each metric for them (``new_``) and for the others."""
     found, known = dict(metrics), has_history(dataset)
-    for name, terms in metrics.items():
-        new = ~known[terms.users]
+    for name, scores in metrics.items():
+        new = ~known[scores.users]
         for group, its in {"new_": new, "history_": ~new}.items():
             if new.any() and its.any():
-                found[group + name] = UserScores(terms.users[its], terms.values[its], terms.squared)
+                found[group + name] = UserScores(
+                    scores.users[its], scores.values[its], scores.squared
+                )
     return found
 
 
@@ -160,3 +162,6 @@ def _sample(users: np.ndarray, items: int) -> np.ndarray:
 @cache  # a comparison ranks the same users many times
 def _say_sampled(sample: int, users: int) -> None:
     log.info("NDCG and recall are measured on a fixed sample of %d of %d users.", sample, users)
+
+
+rating_terms, error_terms, list_terms = rating_scores, error_scores, list_scores

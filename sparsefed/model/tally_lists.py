@@ -11,7 +11,7 @@ from sparsefed.model.newcomers import groups
 from sparsefed.model.newcomers.decoder import Decoder
 from sparsefed.model.newcomers.friend_lists import FriendLists
 from sparsefed.model.newcomers.plan import FEW_ITEMS, history_of, voters_of
-from sparsefed.model.newcomers.reader import Reader, usable
+from sparsefed.model.newcomers.reader import TallyReader, usable
 from sparsefed.model.saved import Model
 from sparsefed.party.rating.series.snapshot import Series
 from sparsefed.party.series.request import ASK, FIRST_VOTE, NO_GROUP, NOISE
@@ -23,12 +23,14 @@ ITEM_TRUST = 0.5  # the power on the likelihood of a user's own few items
 OWN_WEIGHT = 1.5  # of such a user's own implicit scores, beside the classes' profiles
 
 
-def serve(model: Model, dataset: Dataset, series: Series) -> tuple[Model, Reader]:
+def serve(model: Model, dataset: Dataset, series: Series) -> tuple[Model, TallyReader]:
     """``model`` with lists for its users of little or no history, and for all welcomed ones."""
     liked = groups.likings(dataset, model.feedback)
     decoder, classes = _fit(liked, voters_of(dataset), dataset.users, series)
     count = len(decoder.prior)
-    reader = Reader(decoder, *groups.means(model.users.vectors, model.users.biases, classes, count))
+    reader = TallyReader(
+        decoder, *groups.means(model.users.vectors, model.users.biases, classes, count)
+    )
     inside = groups.members(classes, count)
     average = liked.sum(axis=0) / np.count_nonzero(history := history_of(dataset))
     profiles = (inside @ liked).toarray() + np.float32(PROFILE_POOLING) * average

@@ -19,18 +19,18 @@ from sparsefed.data.user_ids import IdRule
 from sparsefed.model import legacy
 from sparsefed.model.blend.evidence import can_blend
 from sparsefed.model.blend.lists import SHORT_FRIENDS, beside_guesses, blend_lists
-from sparsefed.model.blend.pull import pulled_if_better
 from sparsefed.model.blend.ratings import blend_ratings
+from sparsefed.model.blend.social_epochs import with_social_epochs_if_better
 from sparsefed.model.fitting.als import make_descent
 from sparsefed.model.fitting.assembly import assemble, give_rows
-from sparsefed.model.fitting.descent import SocialTerm
+from sparsefed.model.fitting.descent import SocialGradient
 from sparsefed.model.fitting.laplacian import Laplacian
 from sparsefed.model.fitting.objectives import Tables
 from sparsefed.model.fitting.threads import threads_for
 from sparsefed.model.modes import mode_of
 from sparsefed.model.newcomers.friends import exact_features, taste_codes
 from sparsefed.model.newcomers.prior import FriendPrior
-from sparsefed.model.newcomers.reader import Reader
+from sparsefed.model.newcomers.reader import TallyReader
 from sparsefed.model.release import Release
 from sparsefed.model.saved import Model
 from sparsefed.model.tally_lists import serve
@@ -72,7 +72,7 @@ class SoRecTrainer:
         self.config = config = self.mode.resolved(dataset)
         self.dataset = dataset
         self.release = release
-        self.reader: Reader | None = None
+        self.reader: TallyReader | None = None
         self.blend_weights: dict[str, float] = {}
         """After ``finish``: each blended term's weight, or for ratings its gain. 0 is left out."""
         self._given_graph = graph
@@ -176,7 +176,9 @@ class SoRecTrainer:
         self._products_planned = 0  # the blend's products end the session's plan
         blended = (blend_lists if lists else blend_ratings)(model, dataset, config, graph)
         if graph is not None and not lists:
-            blended = pulled_if_better(blended, self._descent.best, dataset, config, graph)
+            blended = with_social_epochs_if_better(
+                blended, self._descent.best, dataset, config, graph
+            )
         model, self.blend_weights = blended
         return model
 
@@ -189,13 +191,13 @@ class SoRecTrainer:
         wanted = not can_blend(self.config, self.dataset) or self.blend_weights.get(SHORT_FRIENDS)
         return bool(wanted) and self._uses_friends and not self._has_history.all()
 
-    def _social_term(self) -> SocialTerm | None:
+    def _social_term(self) -> SocialGradient | None:
         alpha = self.config.model.alpha
         if not self._uses_friends or alpha == 0:
             return None
         if pull := self._pull:
-            return SocialTerm(lambda vectors: pull.gradient(vectors).mul_(alpha), lambda: alpha)
-        return SocialTerm(self._exact_gradient, lambda: self._laplacian.degrees * (alpha / 2))
+            return SocialGradient(lambda vectors: pull.gradient(vectors).mul_(alpha), lambda: alpha)
+        return SocialGradient(self._exact_gradient, lambda: self._laplacian.degrees * (alpha / 2))
 
     def _exact_gradient(self, vectors: Tensor) -> Tensor:
         limit = self.config.limits.max_value

@@ -16,6 +16,7 @@ class Cost:
     received_bytes: int = 0
     setup_seconds: float = 0.0  # part of secure_seconds, as setup_bytes is part of the bytes
     products: int = 0  # secure products opened
+    setup_sent_bytes: int = 0  # part of both setup_bytes and sent_bytes
 
     @property
     def total_bytes(self) -> int:

@@ -10,7 +10,7 @@ from sparsefed import load_model
 from sparsefed.model.metrics import ranking_metrics, rating_metrics
 from sparsefed.model.newcomers.decoder import Decoder
 from sparsefed.model.newcomers.plan import history_of, training_plan, voters_of
-from sparsefed.model.newcomers.reader import Reader
+from sparsefed.model.newcomers.reader import TallyReader
 from sparsefed.model.release import new_store
 from sparsefed.model.welcomed import load_reader, save_reader
 from sparsefed.party.clear_tallies import ClearTallies
@@ -98,7 +98,7 @@ def test_tallies_are_trusted_only_if_they_predict_other_voters_tastes(friends_al
     counts = random.poisson(12 * (np.eye(3) * 0.7 + 0.1)[circles])
     fit = np.eye(3), (np.full(3, 1000),) * 2, (counts, 1), (counts[:600], 2), classes[:600]
     tables = np.zeros((3, 2)), np.zeros(3)
-    save_reader(Reader(Decoder.fit_and_try(*fit, np.eye(3)), *tables), tmp_path)
+    save_reader(TallyReader(Decoder.fit_and_try(*fit, np.eye(3)), *tables), tmp_path)
     decoder = load_reader(tmp_path, *tables).decoder
     surest = decoder.beliefs(counts, 1).max(axis=1).mean()
     assert surest > 0.9 if friends_alike else surest < 0.5

@@ -9,7 +9,7 @@ from sparsefed.party.graph import Graph
 FEWEST_HELD = 100  # validation ratings; fewer would choose by luck
 # The standard errors by which the graph must gain. Luck does that about once in 50 tests.
 GRAPH_ERRORS = 2.0
-OWN_ERRORS = 1.0  # for terms that need no graph, where a false alarm claims nothing
+OWN_ERRORS = 1.0  # for features that need no graph, where a false alarm claims nothing
 PSEUDO_FRIENDS = 3.0  # added to each degree, so that one or two friends count for less
 
 

@@ -4,7 +4,7 @@
 
 ``fellows`` is the mean vector of the other users who have the same items, and needs no graph.
 ``friends`` is Σ S[u,f]·p_f / √((d_u + 3)(d_f + 3)), where d are the degrees and p_f is friend
-f's row of the training matrix, projected onto the items' vectors. The middle term fades as a
+f's row of the training matrix, projected onto the items' vectors. The middle part fades as a
 history grows. The constants were chosen on the validation users of Last.fm and Epinions.
 """
 
@@ -28,7 +28,7 @@ from sparsefed.model.saved import Model
 from sparsefed.party.graph import Graph
 
 FRIENDS, SHORT_FRIENDS = "friends' items", "friends' items, for short histories"  # weights' names
-SHORT_HISTORY = 4.0  # the items at which the middle term has faded to half
+SHORT_HISTORY = 4.0  # the items at which the middle part has faded to half
 FELLOWS = (1.5, 0.5, 0.15)  # their weight is the first of these that does no clear harm
 FEWEST_TO_OBJECT = 50  # validation users with a short history
 AVERAGE_BESIDE_FRIENDS = 0.4  # the average user's weight, for someone who has only friends
@@ -44,16 +44,16 @@ MOST_SCORES, FEWEST_USERS = 6e7, 2000
 def blend_lists(
     model: Model, dataset: Dataset, config: Config, graph: Graph | None
 ) -> tuple[Model, dict[str, float]]:
-    """The blended model, and the weight of each term."""
+    """The blended model, and the weight of each part."""
     own = touched(model.seen.shape, dataset.train).astype(np.float32)
     counts = np.diff(own.indptr)[:, None].astype(np.float32)
     known = counts[:, 0] > 0
     fading = known[:, None] / (1 + (counts / SHORT_HISTORY) ** 2)
-    judge = _Judge(model, dataset, own)
+    scorer = _ValidationScorer(model, dataset, own)
     users = model.users.vectors[:-1]
     fellows = fading * _fellows(own, users, known)
-    short = judge.among(known & (counts[:, 0] <= 3 * SHORT_HISTORY), FEWEST_USERS)
-    weights = {"fellows": _harmless_weight(judge, users, fellows, short)}
+    short = scorer.among(known & (counts[:, 0] <= 3 * SHORT_HISTORY), FEWEST_USERS)
+    weights = {"fellows": _harmless_weight(scorer, users, fellows, short)}
     users = users + weights["fellows"] * fellows
     if graph is None:
         return _with_vectors(model, users), weights
@@ -63,14 +63,14 @@ def blend_lists(
     has_friends = np.count_nonzero(friends, axis=1) > 0
     average = AVERAGE_BESIDE_FRIENDS * histories[known].mean(axis=0)
     # Do friends tell anything about someone whose own items are unknown?
-    sample = judge.among(has_friends, FEWEST_USERS)
-    alone = judge.ndcg(np.broadcast_to(average, users.shape), sample)
-    telling = is_clear(judge.ndcg(friends + average, sample) - alone, TELLING_ERRORS)
+    sample = scorer.among(has_friends, FEWEST_USERS)
+    alone = scorer.ndcg(np.broadcast_to(average, users.shape), sample)
+    telling = is_clear(scorer.ndcg(friends + average, sample) - alone, TELLING_ERRORS)
     weights |= {SHORT_FRIENDS: float(telling), FRIENDS: 0.0}
     if not telling:
         return _with_vectors(model, users), weights
     users = users + fading * friends
-    weights[FRIENDS] = _best_weight(judge, users, friends, judge.among(known & has_friends))
+    weights[FRIENDS] = _best_weight(scorer, users, friends, scorer.among(known & has_friends))
     users += weights[FRIENDS] * friends * known[:, None]
     new = has_friends & ~known
     users[new] = friends[new] + average
@@ -86,7 +86,7 @@ def beside_guesses(model: Model, guesses: np.ndarray) -> np.ndarray:
     return mixed
 
 
-class _Judge:
+class _ValidationScorer:
     """Scores candidate vectors by each user's NDCG on the validation part."""
 
     def __init__(self, model: Model, dataset: Dataset, seen: sparse.csr_array) -> None:
@@ -108,24 +108,26 @@ class _Judge:
 
 
 def _harmless_weight(
-    judge: _Judge, users: np.ndarray, fellows: np.ndarray, rows: np.ndarray
+    scorer: _ValidationScorer, users: np.ndarray, fellows: np.ndarray, rows: np.ndarray
 ) -> float:
     """The first of ``FELLOWS`` that is not worse than none. A handful of users cannot tell."""
     if len(rows) < FEWEST_TO_OBJECT:
         return FELLOWS[0]
-    without = judge.ndcg(users, rows)
+    without = scorer.ndcg(users, rows)
     for weight in FELLOWS:
-        if not is_clear(without - judge.ndcg(users + weight * fellows, rows), OWN_ERRORS):
+        if not is_clear(without - scorer.ndcg(users + weight * fellows, rows), OWN_ERRORS):
             return weight
     return 0.0
 
 
-def _best_weight(judge: _Judge, users: np.ndarray, friends: np.ndarray, rows: np.ndarray) -> float:
+def _best_weight(
+    scorer: _ValidationScorer, users: np.ndarray, friends: np.ndarray, rows: np.ndarray
+) -> float:
     """The best of ``WEIGHTS``, or 0 if its gain could be luck."""
-    without = best = judge.ndcg(users, rows)
+    without = best = scorer.ndcg(users, rows)
     chosen = 0.0
     for weight in WEIGHTS:
-        found = judge.ndcg(users + weight * friends, rows)
+        found = scorer.ndcg(users + weight * friends, rows)
         if found.sum() <= best.sum():
             break
         chosen, best = weight, found

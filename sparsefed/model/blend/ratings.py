@@ -1,7 +1,7 @@
 """The blend for ratings: a small regression on the errors that the model leaves on validation.
 
-It is fitted twice. Users with a history get all terms. For those without, every validation user
-is treated as new, and only the terms that need no history are offered.
+It is fitted twice. Users with a history get all features. For those without, every validation user
+is treated as new, and only the features that need no history are offered.
 """
 
 from dataclasses import replace
@@ -12,11 +12,11 @@ from sparsefed.config.schema import Config
 from sparsefed.data.ratings import Triples
 from sparsefed.data.split import Dataset
 from sparsefed.model.blend.evidence import GRAPH_ERRORS, OWN_ERRORS, is_clear
-from sparsefed.model.blend.rating_terms import VECTORS, Groups, RatingTerms, Term
+from sparsefed.model.blend.rating_features import VECTORS, Feature, FeatureGroups, RatingFeatures
 from sparsefed.model.saved import Model
 from sparsefed.party.graph import Graph
 
-RIDGE = 10.0  # on terms that are scaled to a mean square of 1
+RIDGE = 10.0  # on features that are scaled to a mean square of 1
 FOLDS = 5
 MOST_RATINGS = 200_000  # enough for some tens of weights
 
@@ -24,27 +24,29 @@ MOST_RATINGS = 200_000  # enough for some tens of weights
 def blend_ratings(
     model: Model, dataset: Dataset, config: Config, graph: Graph | None
 ) -> tuple[Model, dict[str, float]]:
-    """The blended model, and the share of the squared error that each group of terms removed."""
-    terms = RatingTerms(model, dataset)
+    """The blended model, and the share of the squared error that each group of features removed."""
+    features = RatingFeatures(model, dataset)
     held = dataset.validation
     held = held[np.arange(0, len(held), len(held) // MOST_RATINGS + 1)]
-    own = held[terms.known[held.user]]
-    old = _Regression(model, terms, own, own.user)
-    new = _Regression(model, terms, held, np.full(len(held), -1))
-    taken = old.offer(terms.own, OWN_ERRORS) | _for_new(new.offer(terms.anyone, OWN_ERRORS))
+    own = held[features.known[held.user]]
+    old = _Regression(model, features, own, own.user)
+    new = _Regression(model, features, held, np.full(len(held), -1))
+    taken = old.offer(features.own, OWN_ERRORS) | _for_new(new.offer(features.anyone, OWN_ERRORS))
     personal = model.personal
     if graph is not None:
-        for_old, for_new, has_friends = terms.of_friends(graph, config)
+        for_old, for_new, has_friends = features.of_friends(graph, config)
         helps_new = _for_new(new.offer(for_new, GRAPH_ERRORS))
         taken |= old.offer(for_old, GRAPH_ERRORS) | helps_new
         personal = personal | (has_friends & any(helps_new.values()))
 
     users = {VECTORS: model.users.vectors}
-    for regression, rows in ((old, terms.known), (new, ~terms.known)):
-        for term, weight in regression.weighted_terms():
-            users[term.items] = users.get(term.items, 0) + weight * term.users * rows[:, None]
+    for regression, rows in ((old, features.known), (new, ~features.known)):
+        for feature, weight in regression.weighted_features():
+            users[feature.items] = (
+                users.get(feature.items, 0) + weight * feature.users * rows[:, None]
+            )
     user_vectors = np.hstack(list(users.values()), dtype=np.float32)
-    item_vectors = np.hstack([terms.items[name] for name in users], dtype=np.float32)
+    item_vectors = np.hstack([features.items[name] for name in users], dtype=np.float32)
     blended = replace(
         model,
         users=replace(model.users, vectors=user_vectors),
@@ -55,27 +57,31 @@ def blend_ratings(
 
 
 class _Regression:
-    """Takes a group of terms only if it lowers the cross-validated error by a clear margin.
+    """Takes a group of features only if it lowers the cross-validated error by a clear margin.
 
     ``rows`` are the model's rows that stand for the users of ``held``.
     """
 
-    def __init__(self, model: Model, terms: RatingTerms, held: Triples, rows: np.ndarray) -> None:
-        self._items, self._held, self._scale = terms.items, held, model.scale
+    def __init__(
+        self, model: Model, features: RatingFeatures, held: Triples, rows: np.ndarray
+    ) -> None:
+        self._items, self._held, self._scale = features.items, held, model.scale
         unclipped = replace(model, scale=(-np.inf, np.inf))
         self._scores = unclipped.predict_rows(rows, held.item)
         self._errors = held.value - self._scores
         self._losses = self._squared_errors(np.zeros(len(held)))
-        self._terms: list[Term] = []
+        self._features: list[Feature] = []
         self._columns = np.empty((len(held), 0))
 
-    def offer(self, groups: Groups, errors: float) -> dict[str, float]:
+    def offer(self, groups: FeatureGroups, errors: float) -> dict[str, float]:
         """Try each group in turn, and return its gain: 0 if it was left out."""
         held, taken = self._held, {}
         for name, group in groups.items():
             more = [
-                np.einsum("ij,ij->i", term.users[held.user], self._items[term.items][held.item])
-                for term in group
+                np.einsum(
+                    "ij,ij->i", feature.users[held.user], self._items[feature.items][held.item]
+                )
+                for feature in group
             ]
             columns = np.column_stack([self._columns, *more])
             losses = self._squared_errors(self._cross_validated(columns))
@@ -83,12 +89,12 @@ class _Regression:
             if is_clear(self._losses - losses, errors, held.user):
                 taken[name] = float(1 - losses.sum() / self._losses.sum())
                 self._columns, self._losses = columns, losses
-                self._terms += group
+                self._features += group
         return taken
 
-    def weighted_terms(self) -> list[tuple[Term, float]]:
+    def weighted_features(self) -> list[tuple[Feature, float]]:
         weights = _ridge(self._columns, self._errors).tolist()
-        return list(zip(self._terms, weights, strict=True))
+        return list(zip(self._features, weights, strict=True))
 
     def _cross_validated(self, columns: np.ndarray) -> np.ndarray:
         """Each rating's correction, by weights that were fitted on other users."""

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from sparsefed.data.ratings import Triples
 from sparsefed.data.split import Dataset
-from sparsefed.model.fitting.search import Point, walk, with_validation
+from sparsefed.model.fitting.search import Point, best_on_grid, with_validation
 
 # The search starts at these penalties, for users and for items, and doubles or halves them.
 FIRST_PENALTIES = (5.0, 3.0)
@@ -48,7 +48,7 @@ def bias_penalties(dataset: Dataset) -> tuple[float, float]:
         def loss(point: Point) -> float:
             return _rms(fitter.biases(*at(point)).errors(judged.validation))
 
-        found = walk(loss, [REACH, REACH]) if len(judged.validation) else (0, 0)
+        found = best_on_grid(loss, [REACH, REACH]) if len(judged.validation) else (0, 0)
         _penalties[dataset] = at(found)
     return _penalties[dataset]
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from sparsefed.data.split import Dataset
-from sparsefed.model.fitting.search import Point, walk, with_validation
-from sparsefed.model.metrics import best_scored, list_terms
+from sparsefed.model.fitting.search import Point, best_on_grid, with_validation
+from sparsefed.model.metrics import best_scored, list_scores
 from sparsefed.model.ranking import touched
 
 # The inverse takes the square of this in memory (1 GB), and its cube in time (about a minute).
@@ -61,13 +61,13 @@ def tuned_ease(dataset: Dataset) -> tuple[Ease, float]:
     def loss(point: Point) -> float:
         nonlocal best
         model = Ease(judged, penalty := FIRST_PENALTY * 2.0 ** point[0])
-        terms = list_terms(best_scored(model.score_rows), judged, "validation")
-        value = -math.log(terms["ndcg_at_10"].mean() + 1e-9) if terms else 0.0
+        scores = list_scores(best_scored(model.score_rows), judged, "validation")
+        value = -math.log(scores["ndcg_at_10"].mean() + 1e-9) if scores else 0.0
         if best is None or value < best[0]:
             best = value, model, penalty
         return value
 
-    walk(loss, [REACH], LEAST_GAIN)
+    best_on_grid(loss, [REACH], LEAST_GAIN)
     assert best is not None
     _, model, penalty = best
     return model if judged is dataset else Ease(dataset, penalty), penalty

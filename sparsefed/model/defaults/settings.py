@@ -20,8 +20,8 @@ from sparsefed.model.defaults import rules
 from sparsefed.model.defaults.rules import ALPHA, BETA, BIASES, PENALTIES, RATE, UNOBSERVED, Values
 from sparsefed.model.fitting.als import make_descent
 from sparsefed.model.fitting.assembly import assemble
-from sparsefed.model.fitting.descent import SocialTerm
-from sparsefed.model.fitting.search import Point, walk, with_validation
+from sparsefed.model.fitting.descent import SocialGradient
+from sparsefed.model.fitting.search import Point, best_on_grid, with_validation
 from sparsefed.model.fitting.threads import threads_for
 from sparsefed.model.metrics import has_history, ranking_metrics
 
@@ -129,7 +129,7 @@ class _Search:
             return self._start, math.inf
         # A step has to gain this share of the score, which is about the noise in a difference.
         gain = (0.1 if self._ratings else 0.5) / math.sqrt(held)
-        point = walk(
+        point = best_on_grid(
             lambda point: self._losses.setdefault(point, self._loss(point)),
             [steps for _, steps in self._axes.values()],
             gain,
@@ -163,9 +163,9 @@ class _Search:
         found = ranking_metrics(model, self._dataset, "validation", False)
         return -math.log(found.get("history_ndcg_at_10", found["ndcg_at_10"]) + 1e-9)
 
-    def _pull(self, config: Config) -> SocialTerm | None:
+    def _pull(self, config: Config) -> SocialGradient | None:
         weight = config.model.alpha / 2 * ASSUMED_DEGREE
-        pull = SocialTerm(lambda users: (users - users.mean(dim=0)).mul_(weight))
+        pull = SocialGradient(lambda users: (users - users.mean(dim=0)).mul_(weight))
         return pull if self._pulls else None
 
 

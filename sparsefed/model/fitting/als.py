@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
-from sparsefed.model.fitting.descent import Descent, SocialTerm
+from sparsefed.model.fitting.descent import Descent, SocialGradient
 
 SOLVER_STEPS = 3
 # Training has settled once an epoch moves the training figure, and gains on validation, by less
@@ -39,7 +39,7 @@ class AlternatingLeastSquares(Descent):
         may_stop = self.config.train.patience is not None and not self._waits_for_growth()
         return super().done or (may_stop and settled)
 
-    def step(self, social: SocialTerm | None = None) -> dict[str, float]:
+    def step(self, social: SocialGradient | None = None) -> dict[str, float]:
         figures = super().step(social)
         latest = np.array([figures[self.objective.trained], self._spread])
         self._before, self._latest = self._latest, latest
@@ -56,7 +56,7 @@ class AlternatingLeastSquares(Descent):
         growing = self._latest[1] > (1 + SETTLED_GROWTH) * self._before[1]
         return self.epoch < FEWEST_EPOCHS or bool(growing and self.config.train.past_plateau)
 
-    def _update(self, social: SocialTerm | None) -> None:
+    def _update(self, social: SocialGradient | None) -> None:
         objective, (users, items) = self.objective, self.tables
         train, factors = objective.train, self.config.model.factors
         own = _Problem(self, items, train.sum_by_user, lambda rows: train.dots(rows, items))

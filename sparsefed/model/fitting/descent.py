@@ -20,7 +20,7 @@ from sparsefed.model.fitting.optimizers import make_optimizer
 DIVERGED_SCORE = 100.0
 
 
-class SocialTerm(NamedTuple):
+class SocialGradient(NamedTuple):
     """All that training needs of the social term."""
 
     gradient: Callable[[Tensor], Tensor]
@@ -54,7 +54,7 @@ class Descent:
         stops = stalled and not recovering and not self._waits_for_growth()
         return stops or self.epoch >= train.epochs
 
-    def gradients(self, social: SocialTerm | None = None) -> Tables:
+    def gradients(self, social: SocialGradient | None = None) -> Tables:
         """The gradient of the whole loss."""
         gradients = self.objective.gradients(self.tables, self._dots)
         if social is not None:
@@ -62,7 +62,7 @@ class Descent:
             gradients.users[:, :factors] += social.gradient(self.tables.users[:, :factors])
         return gradients
 
-    def step(self, social: SocialTerm | None = None) -> dict[str, float]:
+    def step(self, social: SocialGradient | None = None) -> dict[str, float]:
         """Run one epoch and return its figures. If ``social`` fails, nothing has changed."""
         self._update(social)
         self.epoch += 1
@@ -118,7 +118,7 @@ class Descent:
         self._dots = self.objective.train.dots(*self.tables)
         self._spread = self.objective.measure(self.tables, self._dots).get(SPREAD, math.inf)
 
-    def _update(self, social: SocialTerm | None) -> None:
+    def _update(self, social: SocialGradient | None) -> None:
         for optimizer, gradient in zip(self._optimizers, self.gradients(social), strict=True):
             optimizer.step(gradient, self.epoch + 1)
 

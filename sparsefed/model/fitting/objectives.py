@@ -37,7 +37,9 @@ class Tables(NamedTuple):
 
 
 class Objective(ABC):
-    """A data term, plus ½·penalty·value² for each parameter. Users with no history have no part."""
+    """The loss on the ratings, plus ½·penalty·value² for each parameter of a user with a history
+    or of an item.
+    """
 
     trained: str
     """The measure of the training part."""
@@ -93,7 +95,7 @@ class Objective(ABC):
 
     @abstractmethod
     def least_squares(self) -> tuple[Tensor, Tensor, float]:
-        """The data term as (a, b, w): Σ (½·a·score² - b·score) over the training pairs, plus
+        """The ratings' loss as (a, b, w): Σ (½·a·score² - b·score) over the training pairs, plus
         ½·w·Σ score² over all pairs."""
 
     def _centres(self) -> tuple[float, float]:

@@ -23,8 +23,8 @@ def with_validation(dataset: Dataset) -> Dataset:
     return replace(dataset, train=dataset.train[~held], validation=dataset.train[held])
 
 
-class Walk:
-    """Looks for the least ``loss`` by changing one coordinate of the best point at a time.
+class CompassSearch:
+    """Finds the least ``loss`` by changing one coordinate of the best point at a time.
 
     ``beats`` says whether a new loss is enough of a gain on the least so far.
     """
@@ -60,17 +60,17 @@ class Walk:
                 yield self.visit(point)
 
 
-def walk(
+def best_on_grid(
     loss: Callable[[Point], float],
     reach: Sequence[range],
     gain: float = 0.0,
     may_go_on: Callable[[], bool] = lambda: True,
 ) -> Point:
-    """The best point that a ``Walk`` from the origin finds on a grid of whole numbers.
+    """The best point that a ``CompassSearch`` from the origin finds on a grid of whole numbers.
 
     ``reach`` is each axis' numbers. A step must lower the loss by more than ``gain``.
     """
-    search = Walk((0,) * len(reach), loss, lambda new, least: new < least - gain)
+    search = CompassSearch((0,) * len(reach), loss, lambda new, least: new < least - gain)
     search.visit(search.best)
     start = None
     while start != search.best:
@@ -80,3 +80,6 @@ def walk(
             while may_go_on() and next(line, None):
                 pass
     return search.best
+
+
+Walk = CompassSearch

@@ -23,8 +23,8 @@ class Newcomers:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Reader:
-    """It belongs to one model, and holds nothing of any single user."""
+class TallyReader:
+    """Turns tallies into tastes for one model. It holds nothing of any single user."""
 
     decoder: Decoder
     vectors: np.ndarray
@@ -48,3 +48,6 @@ class Reader:
 def usable(series: Series, rows: np.ndarray, role: int) -> np.ndarray:
     """Which tallies are of this role, belong to a user who has a row, and count enough ballots."""
     return (rows >= 0) & (series.roles == role) & (series.reach >= LEAST_REACH)
+
+
+Reader = TallyReader

@@ -46,7 +46,7 @@ def test_only_a_strong_graph_gets_the_social_term_and_gains_from_it(monkeypatch)
     w.fit(weak)
     assert len(weak.sums) == 1
     pulled = scores(w)["test_rmse"]
-    monkeypatch.setattr("sparsefed.model.blend.pull.STRONG_GAIN", 1)
+    monkeypatch.setattr("sparsefed.model.blend.social_epochs.STRONG_GAIN", 1)
     assert pulled < 0.98 * scores(w)["test_rmse"]
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from sparsefed.model.controls import ease
 from sparsefed.model.controls.ease import Ease, tuned_ease
-from sparsefed.model.metrics import best_scored, has_history, list_terms
+from sparsefed.model.metrics import best_scored, has_history, list_scores
 from tests.support.communities import IMPLICIT, world
 
 
@@ -26,7 +26,7 @@ def test_the_penalty_is_chosen_on_the_validation_part_alone(monkeypatch):
     data.test.item[:] = 0
 
     def ndcg(model):
-        return list_terms(best_scored(model.score_rows), data, "validation")["ndcg_at_10"].mean()
+        return list_scores(best_scored(model.score_rows), data, "validation")["ndcg_at_10"].mean()
 
     model, penalty = tuned_ease(data)
     assert ndcg(model) == ndcg(Ease(data, penalty)) > ndcg(Ease(data, 1.0))

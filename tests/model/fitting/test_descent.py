@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from sparsefed.errors import DataError
-from sparsefed.model.fitting.descent import Descent, SocialTerm
+from sparsefed.model.fitting.descent import Descent, SocialGradient
 from sparsefed.model.social_term import SecureSocialTerm
 from tests.support.communities import frames, world
 
@@ -46,7 +46,7 @@ def test_gradients_match_autograd(feedback, confidence, biases):
     keys["model.confidence"] = confidence
     w = world(keys, {"split.new_users": 0.2, "limits.value_bits": 24}, links=weighted, users=40)
     descent = Descent(w.dataset, w.config)
-    social = SocialTerm(SecureSocialTerm(w.config, graph=w.graph()).gradient)
+    social = SocialGradient(SecureSocialTerm(w.config, graph=w.graph()).gradient)
     for _ in range(3):
         descent.step(social)
     tables = [table.double().requires_grad_() for table in descent.tables]
@@ -110,7 +110,7 @@ def test_a_failed_social_term_changes_nothing():
         raise ConnectionError
 
     with pytest.raises(ConnectionError):
-        descent.step(SocialTerm(lost))
+        descent.step(SocialGradient(lost))
     np.testing.assert_equal(descent.state(), before)
 
 

@@ -1,4 +1,4 @@
-"""The terms that the blend for ratings chooses from.
+"""The features that the blend for ratings chooses from.
 
 Each is a user's columns times an item's, so that any weighted sum of them is again a model of
 vectors. All come from the training part alone. Every table ends with a row for an unknown id.
@@ -23,18 +23,18 @@ VECTORS = "vectors"  # names the model's own item vectors
 FRIENDS_TASTES = "friends' tastes"
 
 
-class Term(NamedTuple):
+class Feature(NamedTuple):
     users: np.ndarray
     items: str
-    """The name of a table in ``RatingTerms.items``."""
+    """The name of a table in ``RatingFeatures.items``."""
 
 
-Groups = dict[str, list[Term]]
-"""Terms that are taken or left together, by name."""
+FeatureGroups = dict[str, list[Feature]]
+"""Features that are taken or left together, by name."""
 
 
-class RatingTerms:
-    """The terms for users with a history (``own``), and for those without (``anyone``)."""
+class RatingFeatures:
+    """The features for users with a history (``own``), and for those without (``anyone``)."""
 
     def __init__(self, model: Model, dataset: Dataset) -> None:
         train, shape = dataset.train, (len(dataset.users) + 1, len(dataset.items) + 1)
@@ -63,21 +63,25 @@ class RatingTerms:
 
         one, plain = user["one"], ("one", "bias")
         every = (*plain, "count", "spread")
-        self.own: Groups = {
-            "scales": [Term(user[a], b) for a in plain for b in plain]
-            + [Term(self._tastes, VECTORS), Term(self._tastes * self._shortness, VECTORS)],
-            "slopes": [Term(user["slope"], "bias"), Term(user_bias, "slope")],
-            "audiences": [Term(interests, "audience")],
-            "topics": [Term(errors @ topics / (counts + MANY), "topics")],
-            "topics' biases": [Term(one, "expected"), Term(user["expected"], "one")],
+        self.own: FeatureGroups = {
+            "scales": [Feature(user[a], b) for a in plain for b in plain]
+            + [Feature(self._tastes, VECTORS), Feature(self._tastes * self._shortness, VECTORS)],
+            "slopes": [Feature(user["slope"], "bias"), Feature(user_bias, "slope")],
+            "audiences": [Feature(interests, "audience")],
+            "topics": [Feature(errors @ topics / (counts + MANY), "topics")],
+            "topics' biases": [Feature(one, "expected"), Feature(user["expected"], "one")],
             "counts and spreads": [
-                Term(user[a], b) for a in every for b in every if not {a, b} <= set(plain)
+                Feature(user[a], b) for a in every for b in every if not {a, b} <= set(plain)
             ],
         }
-        self.anyone: Groups = {"items": [Term(one, name) for name in (*every, "expected")]}
+        self.anyone: FeatureGroups = {
+            "items": [Feature(one, name) for name in (*every, "expected")]
+        }
 
-    def of_friends(self, graph: Graph, config: Config) -> tuple[Groups, Groups, np.ndarray]:
-        """More terms for ``own`` and for ``anyone``, and who has a friend with a history.
+    def of_friends(
+        self, graph: Graph, config: Config
+    ) -> tuple[FeatureGroups, FeatureGroups, np.ndarray]:
+        """More features for ``own`` and for ``anyone``, and who has a friend with a history.
 
         It takes one secure product, and another for ``model.hops=2``.
         """
@@ -89,16 +93,19 @@ class RatingTerms:
         degrees, biases, tastes = np.hsplit(sums(asked), [1, 2])
         degrees = degrees.clip(0)
         bias, taste = (part / (degrees + PSEUDO_FRIENDS) for part in (biases, tastes))
-        by_bias = [Term(bias, "one"), Term(bias, "bias"), Term(np.log1p(degrees), "one")]
-        by_taste = [Term(taste, VECTORS), Term(tastes / (degrees + 0.5), VECTORS)]
+        by_bias = [Feature(bias, "one"), Feature(bias, "bias"), Feature(np.log1p(degrees), "one")]
+        by_taste = [Feature(taste, VECTORS), Feature(tastes / (degrees + 0.5), VECTORS)]
         anyone = {FRIENDS_TASTES: by_taste, "friends' biases": by_bias}
         own = {
-            FRIENDS_TASTES: [Term(taste, VECTORS), Term(taste * self._shortness, VECTORS)],
-            "friends' biases": [*by_bias, Term(bias * self._shortness, "one")],
+            FRIENDS_TASTES: [Feature(taste, VECTORS), Feature(taste * self._shortness, VECTORS)],
+            "friends' biases": [*by_bias, Feature(bias * self._shortness, "one")],
         }
         if config.model.hops > 1:  # not for ``anyone``, since it echoes a user's own history
             far = sums(taste) / (degrees + PSEUDO_FRIENDS)
-            own["friends of friends"] = [Term(far, VECTORS), Term(far * self._shortness, VECTORS)]
+            own["friends of friends"] = [
+                Feature(far, VECTORS),
+                Feature(far * self._shortness, VECTORS),
+            ]
         return own, anyone, degrees[:-1, 0] > 0
 
 

@@ -11,11 +11,11 @@ from torch import Tensor
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.model.blend.evidence import friend_sums
-from sparsefed.model.blend.rating_terms import FRIENDS_TASTES
+from sparsefed.model.blend.rating_features import FRIENDS_TASTES
 from sparsefed.model.blend.ratings import blend_ratings
 from sparsefed.model.fitting.als import AlternatingLeastSquares
 from sparsefed.model.fitting.assembly import assemble
-from sparsefed.model.fitting.descent import SocialTerm
+from sparsefed.model.fitting.descent import SocialGradient
 from sparsefed.model.fitting.objectives import Tables
 from sparsefed.model.metrics import rating_metrics
 from sparsefed.model.saved import Model
@@ -27,7 +27,7 @@ ALPHA = 1.0  # half or twice as much validates alike
 EPOCHS = 2  # eight gain only a sixth more
 
 
-def pulled_if_better(
+def with_social_epochs_if_better(
     blended: tuple[Model, dict[str, float]],
     tables: Tables,
     dataset: Dataset,
@@ -39,12 +39,14 @@ def pulled_if_better(
     unused = config.train.optimizer == "als" and config.model.alpha == 0
     if not unused or gains.get(FRIENDS_TASTES, 0) < STRONG_GAIN:
         return blended
-    pulled, gains = blend_ratings(_pulled(tables, dataset, config, graph), dataset, config, graph)
+    pulled, gains = blend_ratings(
+        _with_social_epochs(tables, dataset, config, graph), dataset, config, graph
+    )
     old, new = (rating_metrics(each, dataset, "validation")["rmse"] for each in (model, pulled))
     return (pulled, gains | {PULL: 1 - (new / old) ** 2}) if new < old else blended
 
 
-def _pulled(tables: Tables, dataset: Dataset, config: Config, graph: Graph) -> Model:
+def _with_social_epochs(tables: Tables, dataset: Dataset, config: Config, graph: Graph) -> Model:
     """The model of ``tables`` after ``EPOCHS`` more, each with one secure product."""
     descent = AlternatingLeastSquares(dataset, config)
     descent.tables = Tables(*(table.clone() for table in tables))
@@ -57,5 +59,5 @@ def _pulled(tables: Tables, dataset: Dataset, config: Config, graph: Graph) -> M
         return ALPHA * (degrees * users - torch.from_numpy(sums[:, 1:]))
 
     for _ in range(EPOCHS):
-        descent.step(SocialTerm(gradient, lambda: ALPHA * degrees))
+        descent.step(SocialGradient(gradient, lambda: ALPHA * degrees))
     return assemble(dataset, descent.objective, descent.tables)

@@ -41,6 +41,8 @@ class DataConfig(Section):
     """How user ids are evened out: not at all, to lower case, or to the form +442079460958."""
     phone_region: str | None = None
     """The country, such as `GB`, of phone numbers that have no country code."""
+    mend_phones: bool = True
+    """Whether a phone number may have lost its plus sign or gained `.0`, as in a spreadsheet."""
     hashed_ids: bool = False
     """Whether this party's user ids are SHA-256, in hex, of the evened-out form."""
     min_interactions: int = Field(0, ge=0)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsefed.data.faults import Public
 from sparsefed.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -105,10 +106,14 @@ class Entries:
                 time = np.nan_to_num(self.times()[rows], nan=-np.inf)
                 order[places] = rows[np.lexsort((time, pair[rows]))]
             except DataError as error:
-                log.warning("%s Until then, the last row of a repeated pair counts.", error)
+                warn_of_unread_times(error)
         superseded = np.zeros(len(self), dtype=bool)
         superseded[order[repeats]] = True
         return superseded
+
+
+def warn_of_unread_times(error: DataError) -> None:
+    log.warning("%s Until then, the last row of a repeated pair counts.", error)
 
 
 def describe_dropped(dropped: Mapping[str, int]) -> str:
@@ -122,5 +127,5 @@ def report_dropped(name: str, dropped: Mapping[str, int], expects_repeats: bool)
     has_repeats = any(count for why, count in dropped.items() if why.startswith("repeated_"))
     advice = " To add up the rows of a pair, as in a log of events, set data.repeats=sum."
     if any(dropped.values()):
-        summary = describe_dropped(dropped)
-        log.warning("%s: some rows were dropped (%s).%s", name, summary, advice * has_repeats)
+        parts = (name, describe_dropped(dropped), advice * has_repeats)
+        log.warning("%s: some rows were dropped (%s).%s", *map(Public, parts))

@@ -1,17 +1,20 @@
 """From a config key to its rows: a file, a DataFrame in its place, or the demo set."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from sparsefed.config.data import DataConfig
 from sparsefed.config.schema import Config
 from sparsefed.data.entries import Entries, IdColumn
+from sparsefed.data.faults import Public
 from sparsefed.data.reading import roles
 from sparsefed.data.sets import demo
-from sparsefed.data.sets.locate import locate_key
+from sparsefed.data.sets.locate import Source, locate_key
 from sparsefed.data.user_ids import IdRule, likely_kind
 from sparsefed.data.vocabulary import Vocabulary
+from sparsefed.errors import InputError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -27,24 +30,52 @@ def is_demo(data: DataConfig, key: str) -> bool:
     return data.dir == demo.DEMO_DIR and default is not None and getattr(data, key) == default
 
 
+def sources_of(data: DataConfig, key: str) -> Sequence[Source]:
+    """Where the rows of ``data.<key>`` come from."""
+    return locate_key(data, key)
+
+
+def has_source(data: DataConfig, key: str) -> bool:
+    """Whether ``data.<key>`` is set to something that is there."""
+    try:
+        return bool(sources_of(data, key))
+    except InputError:
+        return False
+
+
+def link_kind(data: DataConfig) -> roles.Kind:
+    """How ``data.links`` is read."""
+    kind = roles.LINKS.given(data.link_columns, data.encoding)
+    return replace(kind, format=data.link_format, id_rule=IdRule.of(data))
+
+
+def user_list_kind(data: DataConfig) -> roles.Kind:
+    """How a list of users is read."""
+    return replace(roles.USERS, encoding=data.encoding, id_rule=IdRule.of(data))
+
+
 def read_ratings(
     config: Config, key: str, frame: OptionalFrame = None, as_released: bool = False
 ) -> Entries:
     """The rows of ``data.ratings``, ``data.validation`` or ``data.test``."""
-    if frame is None and is_demo(config.data, key):
-        return _synthetic("ratings", demo.demo_set().ratings, "item", config.data)
-    needs_values = config.model.feedback == "explicit" or config.data.min_rating is not None
-    kind = roles.RATINGS if needs_values else roles.INTERACTIONS
-    kind = replace(kind, format=config.data.rating_format, as_released=as_released)
-    return _read(config.data, key, kind.given(config.data.columns, config.data.encoding), frame)
+    data = config.data
+    if frame is None and is_demo(data, key):
+        return _synthetic("ratings", demo.demo_set().ratings, "item", data)
+    needs_values = config.model.feedback == "explicit" or data.min_rating is not None
+    kind = (roles.RATINGS if needs_values else roles.INTERACTIONS).given(
+        data.columns, data.encoding
+    )
+    kind = replace(
+        kind, format=data.rating_format, id_rule=IdRule.of(data), as_released=as_released
+    )
+    return _read(data, key, kind, frame)
 
 
 def read_links(config: Config, frame: OptionalFrame = None) -> Entries:
     """The rows of ``data.links``."""
     if frame is None and is_demo(config.data, "links"):
         return _synthetic("links", demo.demo_set().links, "user", config.data)
-    kind = roles.LINKS.given(config.data.link_columns, config.data.encoding)
-    return _read(config.data, "links", replace(kind, format=config.data.link_format), frame)
+    return _read(config.data, "links", link_kind(config.data), frame)
 
 
 def read_user_list(
@@ -53,10 +84,8 @@ def read_user_list(
     """The ids in ``data.users`` or ``data.members``. ``known`` are those of the main file."""
     from sparsefed.data.lists import read_list
 
-    kind = replace(
-        roles.USERS, encoding=data.encoding, id_rule=IdRule.of(data), as_released=as_released
-    )
-    return read_list(locate_key(data, key), kind, Vocabulary(known))
+    kind = replace(user_list_kind(data), as_released=as_released)
+    return read_list(sources_of(data, key), kind, Vocabulary(known))
 
 
 def _read(data: DataConfig, key: str, kind: roles.Kind, frame: OptionalFrame) -> Entries:
@@ -65,22 +94,23 @@ def _read(data: DataConfig, key: str, kind: roles.Kind, frame: OptionalFrame) ->
     from sparsefed.data.reading.formats import read_tables
     from sparsefed.data.reading.typed.frames import read_frame
 
-    kind = replace(kind, id_rule=IdRule.of(data))
     if frame is None:
-        entries = to_entries(read_tables(locate_key(data, key), kind), kind)
+        entries = to_entries(read_tables(sources_of(data, key), kind), kind)
     else:
         entries = to_entries([read_frame(frame, f"The {key} DataFrame", kind)], kind)
-    if kind.id_rule.is_plain and key in ("ratings", "links"):
-        _suggest_user_ids(entries)
+    if key in ("ratings", "links"):
+        suggest_user_ids(entries.name, entries.first.texts, kind.id_rule)
     return entries
 
 
-def _suggest_user_ids(entries: Entries) -> None:
-    if (likely := likely_kind(entries.first.texts)) != "text":
+def suggest_user_ids(name: str, users: list[str], rule: IdRule) -> None:
+    """Warn if ids that are compared as plain text look like addresses or phone numbers."""
+    if rule.is_plain and (likely := likely_kind(users)) != "text":
+        noun = "e-mail addresses" if likely == "email" else "phone numbers"
         log.warning(
             "%s: the user ids look like %s, and match only as exactly the same text. Set "
             "data.user_ids=%s, in both parties' configs, so that each is written one way.",
-            *(entries.name, "e-mail addresses" if likely == "email" else "phone numbers", likely),
+            *map(Public, (name, noun, likely)),
         )
 
 

@@ -4,7 +4,7 @@ import resource
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sparsefed.errors import DataError
+from sparsefed.data.faults import FileError
 
 # LibraryThing, the largest set of the field, is 1.6 GB; a billion CSV ratings are about 25 GB.
 MAX_FILE_BYTES = 32 * 2**30
@@ -57,7 +57,7 @@ def explaining_lack_of_memory(what: str) -> Iterator[None]:
     try:
         yield
     except MemoryError:
-        raise DataError(
+        raise FileError(
             f"There is not enough memory to read {what}. Give this process more, or keep fewer "
             "rows, such as the latest."
         ) from None

@@ -9,10 +9,10 @@ from scipy import sparse
 
 from sparsefed.config.schema import Config
 from sparsefed.data.entries import Entries, describe_dropped, report_dropped
+from sparsefed.data.faults import FileError, Public
 from sparsefed.data.inputs import OptionalFrame, read_links, read_user_list
 from sparsefed.data.limits import explaining_lack_of_memory
 from sparsefed.data.vocabulary import UNKNOWN, Vocabulary
-from sparsefed.errors import DataError
 
 log = logging.getLogger(__name__)
 
@@ -75,14 +75,19 @@ def _clean(entries: Entries, repeats: str, dropped: dict[str, int]) -> Entries:
     entries = entries.without(entries.value < 0, "negative_weights", dropped)
     entries = entries.without(entries.value == 0, "zero_weights", dropped)
     entries = entries.without(np.isinf(entries.value), "infinite_weights", dropped)
-    if not len(entries) and any(dropped.values()):
-        raise DataError(
-            f"{entries.name} has no links: every row was dropped ({describe_dropped(dropped)}). "
+    check_links_left(entries.name, len(entries), dropped)
+    return entries
+
+
+def check_links_left(name: str, count: int, dropped: dict[str, int]) -> None:
+    """Refuse a file whose rows were all dropped, and warn of one that had none."""
+    if not count and any(dropped.values()):
+        raise FileError(
+            f"{name} has no links: every row was dropped ({describe_dropped(dropped)}). "
             "Check the file and data.link_columns."
         )
-    if not len(entries):
-        log.warning("%s has a header and no links.", entries.name)
-    return entries
+    if not count:
+        log.warning("%s has a header and no links.", Public(name))
 
 
 def _matrix(user: np.ndarray, friend: np.ndarray, weight: np.ndarray, n: int) -> sparse.csr_matrix:

@@ -12,12 +12,14 @@ from pathlib import Path
 from sparsefed.config.schema import Config
 from sparsefed.data.cells import unescaped
 from sparsefed.data.entries import Entries, IdColumn
+from sparsefed.data.inputs import sources_of
 from sparsefed.data.reading import roles
 from sparsefed.data.reading.convert import to_entries
 from sparsefed.data.reading.formats import read_tables
 from sparsefed.data.reading.ids import read_ids
 from sparsefed.data.reading.roles import Kind
-from sparsefed.data.sets.locate import Source, locate, locate_key
+from sparsefed.data.reading.table import Table
+from sparsefed.data.sets.locate import Source, locate
 from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import DataError
 
@@ -42,7 +44,7 @@ def read_segments(config: Config) -> dict[str, str]:
     data = config.data
     kind = replace(roles.SEGMENTS, encoding=data.encoding, id_rule=IdRule.of(data))
     rows: list[tuple[str, str]] = []
-    for table in read_tables(locate_key(data, "segments"), kind):
+    for table in read_tables(sources_of(data, "segments"), kind):
         users, segments = (read_ids(table, role, kind) for role in kind.ids)
         filled = (users.codes >= 0) & (segments.codes >= 0)
         rows += zip(*(_each_row(ids[filled], False, ()) for ids in (users, segments)), strict=True)
@@ -61,12 +63,14 @@ def read_items(path: str | Path, encoding: str | None = None, known: Known = ())
 
 
 def read_list(sources: Sequence[Source], kind: Kind, known: Known = ()) -> list[str]:
-    ids = []
-    for table in read_tables(sources, kind):
-        column = read_ids(table, kind.ids[0], kind)
-        is_escaped = table.is_sheet and not kind.as_released
-        ids += _each_row(column[column.codes >= 0], is_escaped, known)
-    return list(dict.fromkeys(ids))
+    tables = read_tables(sources, kind)
+    return list(dict.fromkeys(id_ for table in tables for id_ in listed_ids(table, kind, known)))
+
+
+def listed_ids(table: Table, kind: Kind, known: Known = ()) -> list[str]:
+    """The ids of a list, in its order and with its repeats."""
+    column = read_ids(table, kind.ids[0], kind)
+    return _each_row(column[column.codes >= 0], table.is_sheet and not kind.as_released, known)
 
 
 def read_pairs(

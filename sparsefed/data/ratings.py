@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsefed.config.schema import Config
+from sparsefed.data.consent import consent_mask
 from sparsefed.data.entries import Entries, describe_dropped, report_dropped
 from sparsefed.data.inputs import OptionalFrame, read_ratings, read_user_list
 from sparsefed.data.limits import explaining_lack_of_memory
@@ -53,6 +54,7 @@ class Ratings:
     validation: Triples | None = None
     disliked: Triples = field(default_factory=Triples.empty)  # below data.min_rating, of all files
     time: np.ndarray | None = None  # of each of the triples, where split.by needs it
+    consent: np.ndarray | None = None  # whether each user is in data.consent, if that is set
 
 
 @explaining_lack_of_memory("data.ratings")
@@ -142,6 +144,7 @@ def _load(config: Config, frame: OptionalFrame, as_released: bool = False) -> Ra
         validation=parts.get("validation"),
         disliked=_joined(disliked),
         time=time,
+        consent=consent_mask(data, users),
     )
 
 

@@ -27,6 +27,7 @@ class Dataset:
     test: Triples
     # Below data.min_rating. They are in no part, but their users have seen those items.
     disliked: Triples = field(default_factory=Triples.empty)
+    consent: np.ndarray | None = None  # whether each user is in data.consent, if that is set
 
 
 def split_ratings(
@@ -50,6 +51,7 @@ def split_ratings(
         validation=triples[part == _VALIDATION] if validation is None else validation,
         test=triples[part == _TEST] if test is None else test,
         disliked=ratings.disliked,
+        consent=ratings.consent,
     )
 
 

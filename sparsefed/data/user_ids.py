@@ -1,7 +1,4 @@
-"""User ids that are e-mail addresses or phone numbers, written one way and hashed for matching.
-
-A served model imports this, so the phonenumbers library is imported only where it is used.
-"""
+"""User ids that are e-mail addresses or phone numbers, written one way and hashed for matching."""
 
 import hashlib
 import re
@@ -9,14 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+from sparsefed.data import phones
 from sparsefed.data.cells import clean_id
 
 if TYPE_CHECKING:
     from sparsefed.config.data import DataConfig
 
 SHA256_HEX = re.compile(r"[0-9a-fA-F]{64}")
-# The library would also find a number in "guest 2079460958", and make two users one.
-_DIGITS_AND_MARKS = re.compile(r"(?:'|tel:)?([+＋\d\s()./\-\u2010-\u2015\u202a-\u202e]{4,40})")
 _SAMPLE = 1000
 # Plain integers are customer numbers far more often, and so are those padded with zeros.
 _LOOKS = {
@@ -29,16 +25,18 @@ _LOOKS = {
 
 @dataclass(frozen=True)
 class IdRule:
-    """How user ids are evened out: ``data.user_ids``, ``phone_region`` and ``hashed_ids``."""
+    """How user ids are evened out, by ``data.user_ids`` and the keys that go with it."""
 
     kind: str = "text"
     region: str | None = None
     hashed: bool = False
+    mends_phones: bool = False  # off in whatever was stored before ``data.mend_phones`` existed
 
     @classmethod
     def of(cls, data: "DataConfig") -> "IdRule":
-        region = data.phone_region if data.user_ids == "phone" else None
-        return cls(data.user_ids, region, data.hashed_ids)
+        if data.user_ids == "phone":
+            return cls("phone", data.phone_region, data.hashed_ids, data.mend_phones)
+        return cls(data.user_ids, hashed=data.hashed_ids)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any] | None) -> "IdRule":
@@ -46,7 +44,11 @@ class IdRule:
         return cls(**(stored or {}))
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """The rule as it is stored. One that an earlier release knew is written as it wrote it."""
+        stored = asdict(self)
+        if not self.mends_phones:
+            del stored["mends_phones"]
+        return stored
 
     @property
     def is_plain(self) -> bool:
@@ -70,8 +72,12 @@ class IdRule:
         if self.hashed:
             return bool(SHA256_HEX.fullmatch(id_))
         if self.kind == "phone":
-            return e164(id_, self.region) is not None
+            return self._phone(id_) is not None
         return self.kind == "text" or "@" in id_
+
+    def _phone(self, id_: str) -> str | None:
+        text = phones.mended(id_, self.region).text if self.mends_phones else id_
+        return phones.e164(text, self.region)
 
     def _even(self, id_: str) -> str:
         if not id_ or (self.hashed and SHA256_HEX.fullmatch(id_)):
@@ -79,7 +85,7 @@ class IdRule:
         if self.kind == "email":
             id_ = clean_id(id_.lower())
         elif self.kind == "phone":
-            id_ = e164(id_, self.region) or id_
+            id_ = self._phone(id_) or id_
         return _sha256(id_).hex() if self.hashed else id_
 
 
@@ -90,32 +96,6 @@ def likely_kind(ids: Sequence[str]) -> str:
         if 2 * sum(bool(pattern.fullmatch(id_)) for id_ in sample) > len(sample):
             return kind
     return "text"
-
-
-def lacks_country(text: str) -> bool:
-    """Whether this could be a phone number, if its country were known."""
-    return bool(_DIGITS_AND_MARKS.fullmatch(text)) and not re.search("[+＋]", text)
-
-
-def e164(text: str, region: str | None) -> str | None:
-    """A phone number in the form +442079460958, or None if the text is not one."""
-    number = _parsed(text, region)
-    # After a doubled prefix, a second reading would give yet another number.
-    return number if number in (None, text) or _parsed(str(number), region) == number else None
-
-
-def _parsed(text: str, region: str | None) -> str | None:
-    import phonenumbers
-
-    if not (match := _DIGITS_AND_MARKS.fullmatch(text)):
-        return None
-    try:
-        number = phonenumbers.parse(match[1], region)
-    except phonenumbers.NumberParseException:
-        return None
-    if not phonenumbers.is_possible_number(number):
-        return None
-    return phonenumbers.format_number(number, phonenumbers.PhoneNumberFormat.E164)
 
 
 def _sha256(id_: str) -> bytes:

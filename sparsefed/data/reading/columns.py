@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from sparsefed.data import limits
+from sparsefed.data.faults import Public
 from sparsefed.data.reading import roles
 from sparsefed.data.reading.grid import grid_positions, is_grid
 from sparsefed.data.reading.numbers import is_label
@@ -48,7 +49,10 @@ def place_columns(
     elif kind.format == "grid":
         raise DataError(f"{table.name}: a grid needs a header of ids. Check {kind.format_key}.")
     else:
-        _Placement(table, header or [], body, width, kind).run()
+        placement = _Placement(table, header or [], body, width, kind)
+        placement.run()
+        columns = placement.columns[placement.indexed :]
+        table.unread = [column for column in columns if column.at not in table.positions.values()]
         table.labels = {role: header[at] for role, at in table.positions.items()} if header else {}
 
 
@@ -85,7 +89,7 @@ class _Placement:
             mend = f"set {kind.columns_key}" if kind.columns_key else "name them in a header line"
             log.warning(
                 "%s: taking %s, and ignoring any other. If that is wrong, %s.",
-                *(self.table.name, ", ".join(taken), mend),
+                *(self.table.name, ", ".join(taken), Public(mend)),
             )
 
     def _begins_with_row_numbers(self) -> bool:
@@ -197,5 +201,5 @@ class _Placement:
         for column in columns if self.kind.columns_key else ():
             log.warning(
                 "%s: %s is ignored. If it is the %s, say so in %s.",
-                *(self.table.name, column, self.kind.value, self.kind.columns_key),
+                *(self.table.name, column, Public(self.kind.value), Public(self.kind.columns_key)),
             )

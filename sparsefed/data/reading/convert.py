@@ -3,35 +3,43 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from sparsefed.data.entries import Entries, IdColumn
+from sparsefed.data.entries import Entries
+from sparsefed.data.faults import blaming, row_error
 from sparsefed.data.reading.columns import ambiguous
 from sparsefed.data.reading.grid import one_row_a_cell
 from sparsefed.data.reading.id_lists import one_row_an_id
-from sparsefed.data.reading.ids import read_ids
+from sparsefed.data.reading.ids import EncodedIds, encoded_ids
 from sparsefed.data.reading.numbers import is_number, read_numbers
 from sparsefed.data.reading.roles import Kind, meaning_of, names_a_total
 from sparsefed.data.reading.table import Table
 from sparsefed.data.reading.times import read_times
-from sparsefed.errors import DataError
 
 _MOST_STARS = 10
 _MOST_STAR_VALUES = 2 * _MOST_STARS + 1
 _MOST_POINTS = 100
 
 
+class Cells(NamedTuple):
+    """A table's ids and values, checked, and still without a Python object for each id."""
+
+    table: Table
+    first: EncodedIds
+    second: EncodedIds
+    value: np.ndarray
+    has_values: bool  # otherwise all are 1
+
+
 def to_entries(tables: Iterable[Table], kind: Kind) -> Entries:
     """The rows of one or more files as one. Without a column of values, every value is 1."""
-    parts: list[tuple[Table, Entries]] = []
-    for table in tables:
-        table = one_row_a_cell(table, kind) if table.grid else one_row_an_id(table, kind)
-        parts.append(_converted(table, kind))
+    parts = [_as_entries(read_cells(table, kind)) for table in tables]
     parts = [part for part in parts if len(part[0])] or parts[:1]
     first, entries = parts[0]
     for table, _ in parts[1:]:
-        _check_alike(first, table, kind)
+        check_alike(first, table, kind)
     if len(parts) > 1:
         entries = Entries.joined([part for _, part in parts])
     if "time" in first:
@@ -40,52 +48,63 @@ def to_entries(tables: Iterable[Table], kind: Kind) -> Entries:
     return entries
 
 
-def _check_alike(first: Table, other: Table, kind: Kind) -> None:
+def _as_entries(cells: Cells) -> tuple[Table, Entries]:
+    table, first, second = cells.table, cells.first.as_texts(), cells.second.as_texts()
+    meaning = meaning_of(table.labels.get("rating", ""))
+    return table, Entries(table.name, first, second, cells.value, None, meaning, cells.has_values)
+
+
+def check_alike(first: Table, other: Table, kind: Kind) -> None:
     """Refuse a file with other columns than the first, such as a stray one in a folder."""
     extras = [{kind.value, "time"} & set(table.positions) for table in (first, other)]
     same_names = first.labels == other.labels or not (first.labels and other.labels)
     same_places = same_names and first.positions == other.positions
     if extras[0] != extras[1] or ((first.guessed or other.guessed) and not same_places):
-        raise DataError(
-            f"{other.name} has other columns than {first.name}, so they cannot be read as one. "
+        raise row_error(
+            other.name,
+            f" has other columns than {first.name}, so they cannot be read as one. "
             f"Give all the same header, or name only the {kind.noun}, with a pattern such as "
-            f"part-*.csv.{other.preview}"
+            f"part-*.csv.{other.preview}",
         )
 
 
-def _converted(table: Table, kind: Kind) -> tuple[Table, Entries]:
-    first, second = (read_ids(table, role, kind) for role in kind.ids)
-    role, meaning = str(kind.value), meaning_of(table.labels.get("rating", ""))
-    has_values = role in table
-    value = read_numbers(table, role, meaning == "labels") if has_values else np.ones(len(table))
-    entries = Entries(table.name, first, second, value, None, meaning, has_values)
-    if _ends_in_total(entries):
-        table, entries = table.without_totals(), entries[np.arange(len(entries) - 1)]
-    if table.guessed and kind.value_required and _stars_among_ids(entries):
-        cause = "its third column looks like ids, and an earlier one like ratings"
-        raise ambiguous(table, cause, kind)
-    if kind.columns_key is None and (empty := entries.lacks_id()).any():
-        raise table.refusal(empty, "an id is empty. Fill or delete it.")
-    return table, entries
+def read_cells(table: Table, kind: Kind) -> Cells:
+    """Convert and check a whole table, or one piece of it."""
+    with blaming(table.name):
+        table = one_row_a_cell(table, kind) if table.grid else one_row_an_id(table, kind)
+        first, second = (encoded_ids(table, role, kind) for role in kind.ids)
+        role, are_labels = str(kind.value), meaning_of(table.labels.get("rating", "")) == "labels"
+        has_values = role in table
+        value = read_numbers(table, role, are_labels) if has_values else np.ones(len(table))
+        cells = Cells(table, first, second, value, has_values)
+        if table.is_last_piece and _ends_in_total(cells):
+            first, second = (ids._replace(codes=ids.codes[:-1]) for ids in (first, second))
+            cells = Cells(table.without_totals(), first, second, value[:-1], has_values)
+        if table.guessed and kind.value_required and _stars_among_ids(cells):
+            cause = "its third column looks like ids, and an earlier one like ratings"
+            raise ambiguous(table, cause, kind)
+        if kind.columns_key is None and (empty := (first.codes < 0) | (second.codes < 0)).any():
+            raise table.refusal(empty, "an id is empty. Fill or delete it.")
+        return cells
 
 
-def _ends_in_total(entries: Entries) -> bool:
-    users = entries.first
-    if len(entries) < 2 or (code := users.codes[-1]) < 0:
+def _ends_in_total(cells: Cells) -> bool:
+    users = cells.first
+    if len(cells.value) < 2 or (code := users.codes[-1]) < 0:
         return False
-    if not names_a_total(users.texts[code]) or code in users.codes[:-1]:
+    if not names_a_total(users.distinct[code].as_py()) or code in users.codes[:-1]:
         return False
-    above = entries.value[:-1][np.isfinite(entries.value[:-1])]
-    if entries.second.codes[-1] < 0:
+    above = cells.value[:-1][np.isfinite(cells.value[:-1])]
+    if cells.second.codes[-1] < 0:
         return True
-    summaries = [above.sum(), above.mean()] if entries.has_values and len(above) else []
-    return bool(np.isclose(entries.value[-1], summaries, rtol=0.005).any())
+    summaries = [above.sum(), above.mean()] if cells.has_values and len(above) else []
+    return bool(np.isclose(cells.value[-1], summaries, rtol=0.005).any())
 
 
-def _stars_among_ids(entries: Entries) -> bool:
+def _stars_among_ids(cells: Cells) -> bool:
     """Whether the columns of a file without a header seem to be in another order."""
-    value = entries.value[np.isfinite(entries.value)]
-    for stars in filter(None, map(_as_stars, (entries.first, entries.second))):
+    value = cells.value[np.isfinite(cells.value)]
+    for stars in filter(None, map(_as_stars, (cells.first, cells.second))):
         if not len(value) or (value % 1).any():
             return False
         if value.max() > _MOST_POINTS or any(star % 1 for star in stars):
@@ -93,12 +112,13 @@ def _stars_among_ids(entries: Entries) -> bool:
     return False
 
 
-def _as_stars(column: IdColumn) -> list[float]:
+def _as_stars(ids: EncodedIds) -> list[float]:
     """The ids as numbers, if all could be ratings."""
-    if len(column.texts) > _MOST_STAR_VALUES or not all(map(is_number, column.texts)):
+    texts = ids.distinct[: _MOST_STAR_VALUES + 1].to_pylist()
+    if len(texts) > _MOST_STAR_VALUES or not all(map(is_number, texts)):
         return []
     try:
-        stars = [float(text.replace(",", ".")) for text in column.texts]
+        stars = [float(text.replace(",", ".")) for text in texts]
     except ValueError:
         return []
     return stars if all(0 <= star <= _MOST_STARS for star in stars) else []

@@ -1,15 +1,16 @@
 """Telling a file's format by its content, and handing it to the right reader."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
 
 from sparsefed.config.yaml_text import unicode_encoding
+from sparsefed.data.faults import FileError, blaming
 from sparsefed.data.limits import explaining_lack_of_memory
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.streams import Opened, open_source
-from sparsefed.data.reading.table import Table
+from sparsefed.data.reading.table import Growing, Table
 from sparsefed.data.reading.text import edge_lists
 from sparsefed.data.reading.text.adjacency import NETWORKX_HEADER, holds_adjacency, read_adjacency
 from sparsefed.data.reading.text.delimited import read_delimited
@@ -21,14 +22,13 @@ from sparsefed.data.reading.typed.graphs import read_graph
 from sparsefed.data.reading.typed.matrices import read_matlab, read_matrix_market, read_npz
 from sparsefed.data.reading.typed.workbook import read_workbook
 from sparsefed.data.sets.locate import Source
-from sparsefed.errors import DataError
 
+PIECE_ROWS = 500_000
 _MATLAB_CONVERSION = (
     "import sys, mat73, scipy.io; scipy.io.savemat('v7.mat', mat73.loadmat(sys.argv[1]))"
 )
 _XML = rb"(?s)\s*(?=<).*<%b[\s>]"
 _READERS: dict[bytes, Callable[[Opened, Kind], Table]] = {
-    rb"PAR1\x15": read_parquet,
     rb"(?i)\s*[^\n%]{0,9}%%?MatrixMarket": read_matrix_market,
     _XML % b"graphml": partial(read_graph, "GraphML"),
     _XML % b"gexf": partial(read_graph, "GEXF"),
@@ -59,44 +59,61 @@ _MOST_CONTROL_SHARE = 0.02  # random bytes have 0.09
 
 
 def read_tables(sources: Sequence[Source], kind: Kind) -> Iterator[Table]:
-    """The wanted columns of each file, in any format. Exporters leave empty parts: these go."""
+    """The wanted columns of each file, in any format."""
+    return read_pieces(sources, kind, whole=True)
+
+
+def read_pieces(sources: Sequence[Source], kind: Kind, whole: bool = False) -> Iterator[Table]:
+    """``read_tables`` in pieces of bounded size. Exporters leave empty parts: these go.
+
+    Only a whole small file has fewer than ``PIECE_ROWS`` rows, so each piece has enough of them to
+    settle what a column holds.
+    """
     filled = [each for each in sources if not each.path.is_file() or each.path.stat().st_size]
     for source in filled or sources[:1]:
-        with explaining_lack_of_memory(str(source.path)):
-            table = _read_table(source, kind)
+        with explaining_lack_of_memory(str(source.path)), blaming(str(source.path)):
+            for table in _read_file(source, kind):
+                while not (whole or table.grid) and len(table) >= 2 * PIECE_ROWS:
+                    yield table.cut_piece(PIECE_ROWS)
         yield table
 
 
-def _read_table(source: Source, kind: Kind) -> Table:
+def _read_file(source: Source, kind: Kind) -> Growing:
     with open_source(source, kind) as opened:
-        head = opened.head()
-        if opened.zipped:
-            return (read_workbook if opened.zipped == "xlsx" else read_npz)(opened, kind)
-        if head.startswith(b"MATLAB 5.0 MAT-file"):
-            return read_matlab(opened, kind)
-        if opened.source and opened.source.member_required and not head.startswith(b"MATLAB"):
-            raise DataError(
-                f"{opened.name} is a single file, not a folder or an archive that could hold "
-                f"{opened.source.members[0]}. Check data.dir."
-            )
-        encoding = unicode_encoding(head)
-        start = head.decode(encoding, "ignore").encode() if encoding else head
-        start = start.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
-        for magic, read in _READERS.items():
-            if re.match(magic, head) or re.match(magic, start):
-                return read(opened, kind)
-        for magic, what in _NOT_READ.items():
-            if re.match(magic, head) or re.match(magic, start):
-                raise DataError(f"{opened.name} is {what}.")
-        if not encoding and len(_CONTROL.findall(head)) > max(_MOST_CONTROL_SHARE * len(head), 2):
-            raise DataError(
-                f"{opened.name} is a binary file of an unknown kind. Give a text table, Parquet, "
-                "xlsx, .npz or MATLAB file."
-            )
-        return _read_text(opened, kind)
+        yield from _read_content(opened, kind)
 
 
-def _read_text(opened: Opened, kind: Kind) -> Table:
+def _read_content(opened: Opened, kind: Kind) -> Iterable[Table]:
+    head = opened.head()
+    if opened.zipped:
+        return [(read_workbook if opened.zipped == "xlsx" else read_npz)(opened, kind)]
+    if head.startswith(b"MATLAB 5.0 MAT-file"):
+        return [read_matlab(opened, kind)]
+    if head.startswith(b"PAR1\x15"):
+        return read_parquet(opened, kind)
+    if opened.source and opened.source.member_required and not head.startswith(b"MATLAB"):
+        raise FileError(
+            f"{opened.name} is a single file, not a folder or an archive that could hold "
+            f"{opened.source.members[0]}. Check data.dir."
+        )
+    encoding = unicode_encoding(head)
+    start = head.decode(encoding, "ignore").encode() if encoding else head
+    start = start.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
+    for magic, read in _READERS.items():
+        if re.match(magic, head) or re.match(magic, start):
+            return [read(opened, kind)]
+    for magic, what in _NOT_READ.items():
+        if re.match(magic, head) or re.match(magic, start):
+            raise FileError(f"{opened.name} is {what}.")
+    if not encoding and len(_CONTROL.findall(head)) > max(_MOST_CONTROL_SHARE * len(head), 2):
+        raise FileError(
+            f"{opened.name} is a binary file of an unknown kind. Give a text table, Parquet, "
+            "xlsx, .npz or MATLAB file."
+        )
+    return _read_text(opened, kind)
+
+
+def _read_text(opened: Opened, kind: Kind) -> Iterable[Table]:
     name, more = opened.name, read_blocks(opened)
     # Two blocks, since a last line without a line end comes as a block of its own.
     first = b"".join(block for _, block in islice(more, 2))
@@ -104,11 +121,11 @@ def _read_text(opened: Opened, kind: Kind) -> Table:
     if holds_records(first):
         return read_records(name, first, blocks, kind)
     if _PAJEK.match(first):
-        return edge_table(Table(name), pajek_edges(name, blocks), kind)
+        return [edge_table(Table(name), pajek_edges(name, blocks), kind)]
     if "friend" in kind.ids and (pattern := edge_pattern(first)):
-        return edge_table(Table(name), edge_lists.networkx_edges(name, blocks, pattern), kind)
+        return [edge_table(Table(name), edge_lists.networkx_edges(name, blocks, pattern), kind)]
     if "friend" in kind.ids and kind.format == "auto" and _is_lgl(first[: 2**16]):
-        raise DataError(
+        raise FileError(
             f"{name} looks like an LGL graph. Save the links as GraphML or NCOL, or set "
             "data.link_format=table if the lines with # are comments."
         )

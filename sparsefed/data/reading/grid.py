@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from sparsefed.data.faults import Public
 from sparsefed.data.reading import roles
 from sparsefed.data.reading.numbers import is_number, read_numbers
 from sparsefed.data.reading.roles import Kind
@@ -67,7 +68,7 @@ def one_row_a_cell(table: Table, kind: Kind) -> Table:
     if kind.format == "auto":
         log.warning(
             "%s: read as a grid, with a column for each %s. If it is not, set %s=table.",
-            *(table.name, kind.ids[1], kind.format_key),
+            *(table.name, Public(kind.ids[1]), Public(kind.format_key)),
         )
     if len(table) and roles.names_a_total(as_text(table.column("user")[-1].as_py())):
         table = table.without_totals()

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sparsefed.data.faults import FileError, Public
 from sparsefed.data.reading import roles
 from sparsefed.data.reading.columns import place_columns
 from sparsefed.data.reading.grid import is_grid
@@ -38,7 +39,7 @@ def find_layout(
     ``spaced`` says that spaces part the cells, so that a title has several.
     """
     if all(row.comment for row in sample):
-        raise DataError(f"{table.name} is empty: it has no {kind.noun}. Export it again.")
+        raise FileError(f"{table.name} is empty: it has no {kind.noun}. Export it again.")
     header, line, body = _find_start(table.name, sample, kind, spaced)
     table.is_sheet = True
     width = len(header) if header else usual_width(body)
@@ -88,7 +89,7 @@ def _find_start(
     if _names_roles(first, kind) or first[:3] == ["0", "1", "2"]:
         log.warning(
             "%s, line %d (%s) was read as data. If it is a header, name the columns %s.",
-            *(name, rows[0].line, _shown(rows[0]), ", ".join(kind.names)),
+            *(name, rows[0].line, _shown(rows[0]), Public(", ".join(kind.names))),
         )
     return _commented_header(sample, rows, kind, spaced), rows[0].line, rows
 

@@ -33,9 +33,11 @@ def one_row_an_id(table: Table, kind: Kind) -> Table:
         return _flattened(table, kind, pc.split_pattern(ids, LIST_MARK), r"^$")
     if kind.format == "table" or not kind.listed:
         return table
-    is_plural = kind.format == "adjacency" or names_many(table.labels.get(role, ""))
-    find = _between_friends if role == "friend" else _between_items
-    if (separator := find(table, sample, is_plural)) is None:
+    if role not in table.settled.id_separator:
+        is_plural = kind.format == "adjacency" or names_many(table.labels.get(role, ""))
+        find = _between_friends if role == "friend" else _between_items
+        table.settled.id_separator[role] = find(table, sample, is_plural)
+    if (separator := table.settled.id_separator[role]) is None:
         return table
     ids = pc.replace_substring_regex(ids, f"{_NO_FRIENDS}|{_BRACKETS}", "")
     lists = pc.split_pattern_regex(ids, rf"""['"]?{separator}(?:\s*u?['"])?""")

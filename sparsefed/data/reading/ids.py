@@ -1,23 +1,22 @@
 """Ids as text: never rounded, merged or taken for a missing value."""
 
-import logging
 import re
-from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparsefed.data import limits
+from sparsefed.data import limits, phones
 from sparsefed.data.cells import clean_id
 from sparsefed.data.entries import IdColumn
+from sparsefed.data.faults import FileError, blaming
+from sparsefed.data.reading.id_checks import Doubted, check_kind, warn_of_lookalikes
 from sparsefed.data.reading.roles import Kind
-from sparsefed.data.reading.table import Refuse, Table, shown, to_numpy
+from sparsefed.data.reading.table import Refuse, Table, matching, shown, to_numpy
 from sparsefed.data.typed_ids import id_text
-from sparsefed.data.user_ids import IdRule, lacks_country
+from sparsefed.data.user_ids import SHA256_HEX, IdRule
 from sparsefed.errors import DataError
-
-log = logging.getLogger(__name__)
 
 # Western words have few accented letters in a row. Other scripts, read as Windows-1252, are
 # runs of them, or of signs.
@@ -28,47 +27,72 @@ _UNKNOWN_ENCODING = (
     "is not UTF-8, and its encoding cannot be told. Save the file as UTF-8, or set data.encoding "
     "(cp1251, gbk, cp932, cp949, ...)"
 )
-_ROUNDED_BY_A_SPREADSHEET = r"^\d([.,]\d+)?[Ee]\+\d\d$"
-# Among plain integers, these are probably a missing value or a number that was formatted.
-_ODD_AMONG_INTEGERS = r"(?i)^(-|n/?a|nan|null|none|\\N|\d{1,3}([,.\x{a0}]\d{3})+|[０-９]+)$"
+_TEXT_TYPES = (pa.binary(), pa.large_binary(), pa.string(), pa.large_string())
+_ASCII_WITHOUT_PADDING = "^[!-~]([ -~]*[!-~])?$"
+_MOST_DIGITS = 40
+
+
+class EncodedIds(NamedTuple):
+    """A column of ids as positions in an Arrow array of its distinct texts. -1 is an empty cell."""
+
+    codes: np.ndarray
+    distinct: pa.Array
+
+    def rewritten(self, texts: pa.Array) -> "EncodedIds":
+        """The column with ``texts`` in place of its distinct ids. Equal ones become one."""
+        encoded = pc.dictionary_encode(pc.if_else(pc.equal(texts, ""), None, texts))
+        new_code = np.append(to_numpy(encoded.indices, -1), -1).astype(np.int32)
+        return EncodedIds(new_code[self.codes], encoded.dictionary)
+
+    def as_texts(self) -> IdColumn:
+        return IdColumn(self.codes, self.distinct.to_pylist())
 
 
 def read_ids(table: Table, role: str, kind: Kind) -> IdColumn:
-    """A column of ids. Users' ids are evened out by the kind's rule, and equal ones become one."""
-    ids, are_digits = _as_written(table, role, kind.encoding)
+    """``encoded_ids``, with the distinct ids as Python's strings."""
+    return encoded_ids(table, role, kind).as_texts()
+
+
+def encoded_ids(table: Table, role: str, kind: Kind) -> EncodedIds:
+    """A column of ids. Users' ids are evened out by the kind's rule, and equal ones become one.
+
+    Arrow handles ordinary ids. Only the others, such as those with accents, pass through Python.
+    """
+    with blaming(table.name):
+        ids, are_digits = _as_written(table, role, kind.encoding)
     rule = kind.id_rule if role in ("user", "friend") else IdRule()
     if rule.is_plain and not are_digits:
-        _warn_of_lookalikes(table.name, role, ids.texts)
-    if rule.is_plain or kind.echoes_ids:
+        warn_of_lookalikes(table, role, ids.distinct)
+    if rule.is_plain or kind.echoes_ids or not len(ids.distinct):
         return ids
-    evened = rule.even(ids.texts)
-    _check_kind(table, role, ids, evened, rule)
-    return IdColumn.joined([IdColumn(ids.codes, evened)])
+    needs_rule = ~_are_even(ids.distinct, rule)
+    codes = np.flatnonzero(needs_rule)
+    texts = ids.distinct.take(codes).to_pylist()
+    evened = rule.even(texts)
+    check_kind(table, role, rule, Doubted(ids.codes, len(ids.distinct), codes, texts, evened))
+    return ids.rewritten(rewritten_where(pc.ascii_lower(ids.distinct), needs_rule, evened))
 
 
-def _check_kind(table: Table, role: str, ids: IdColumn, evened: list[str], rule: IdRule) -> None:
-    """Refuse ids that show a wrong key, and warn of others that are not of the stated kind."""
-    is_slow = rule.kind == "phone" and not rule.hashed  # so what was rewritten is not read again
-    doubted = (code for code, id_ in enumerate(ids.texts) if not is_slow or id_ == evened[code])
-    odd = [code for code in doubted if not rule.fits(ids.texts[code])]
-    if not odd:
-        return
+def rewritten_where(ids: pa.Array, mask: np.ndarray, texts: list[str]) -> pa.Array:
+    """The ids as text, with ``texts`` in the places that ``mask`` marks."""
+    if texts:
+        new = pa.array(texts, pa.large_string()).cast(pa.large_binary())
+        ids = pc.replace_with_mask(ids.cast(pa.large_binary()), pa.array(mask), new)
+    return ids.cast(pa.large_string())
+
+
+def _are_even(ids: pa.Array, rule: IdRule) -> np.ndarray:
+    """Which ids are plainly of the rule's kind, and at most need ASCII letters in lower case."""
     if rule.hashed:
-        cause = "is not a SHA-256 in 64 hex digits. Correct it, or set data.hashed_ids=false."
-        raise table.refusal(ids.codes == odd[0], f"the {role} id {cause}")
-    for code in odd if rule.kind == "phone" and rule.region is None else ():
-        if lacks_country(ids.texts[code]):
-            cause = "has no country code. Set data.phone_region to its country, such as GB."
-            raise table.refusal(ids.codes == code, f"the {role} id {cause}")
-    log.warning(
-        "%s: this %s id is no %s, which holds for %d of %d. Check data.user_ids.",
-        *(table.place(np.argmax(ids.codes == odd[0])), role),
-        *("e-mail address" if rule.kind == "email" else "phone number", len(odd), len(ids.texts)),
-    )
+        return matching(ids, f"^{SHA256_HEX.pattern}$")
+    if rule.kind == "email":
+        return matching(ids, "^[ -~]*@[ -~]*$")
+    right_length, inland_prefix = phones.finished_patterns()
+    return matching(ids, right_length) & ~matching(ids, inland_prefix)
 
 
-def _as_written(table: Table, role: str, encoding: str | None) -> tuple[IdColumn, bool]:
-    """The ids, and whether all are plain digits. Only each distinct value is decoded."""
+def _as_written(table: Table, role: str, encoding: str | None) -> tuple[EncodedIds, bool]:
+    """The ids without their padding, and whether all are plain digits."""
     column = table.pop(role)
     if isinstance(column.type, pa.BaseExtensionType):  # UUIDs
         column = pa.chunked_array([[id_ and str(id_) for id_ in column.to_pylist()]], pa.string())
@@ -76,35 +100,54 @@ def _as_written(table: Table, role: str, encoding: str | None) -> tuple[IdColumn
         raise DataError(f"{table.name}: the {role} ids are {column.type}. Store them as text.")
     chunks = pc.dictionary_encode(column).chunks
     if not chunks or pa.types.is_null(column.type):
-        return IdColumn(np.full(len(column), -1, dtype=np.int32), []), True
+        return EncodedIds(np.full(len(column), -1, np.int32), pa.nulls(0, pa.string())), True
     codes = np.concatenate([to_numpy(chunk.indices, -1) for chunk in chunks])
-    distinct = chunks[-1].dictionary
+    ids = EncodedIds(codes, chunks[-1].dictionary)
     del column, chunks
-    if len(distinct) > limits.MAX_IDS:
-        raise DataError(f"{table.name} has more than {limits.MAX_IDS:,} {role}s, the limit.")
-
-    if pa.types.is_integer(distinct.type) or _are_digits(distinct):
-        return IdColumn(codes, distinct.cast(pa.string()).to_pylist()), True
-
-    def refuse(code: int, cause: str) -> DataError:
-        return table.refusal(codes == code, f"the {role} id {cause}.")
-
-    values = distinct.to_pylist()
-    if pa.types.is_floating(distinct.type):  # its width says up to where it is exact
-        values = list(np.array(values, f"f{distinct.type.byte_width}"))
-    elif values and isinstance(values[0], bytes):
-        values, guessed = _decoded(values, encoding, refuse)
-        for code in guessed[:1]:
-            log.warning(
-                "%s: not UTF-8, so read as Windows-1252: '%s'. If wrong, set data.encoding.",
-                *(table.place(np.argmax(codes == code)), shown(values[code])),
-            )
-    return IdColumn.joined([IdColumn(codes, _texts(values, refuse))]), False
+    if len(ids.distinct) > limits.MAX_IDS:
+        raise FileError(f"{table.name} has more than {limits.MAX_IDS:,} {role}s, the limit.")
+    if pa.types.is_integer(ids.distinct.type) or _are_digits(ids.distinct):
+        return EncodedIds(codes, ids.distinct.cast(pa.string())), True
+    if ids.distinct.type not in _TEXT_TYPES:
+        texts = _cleaned(table, role, ids, np.arange(len(ids.distinct)), encoding)
+        return ids.rewritten(pa.array(texts, pa.large_string())), False
+    is_long = to_numpy(pc.binary_length(ids.distinct)) > limits.MAX_ID_LENGTH
+    is_untidy = is_long | ~matching(ids.distinct, _ASCII_WITHOUT_PADDING)
+    texts = _cleaned(table, role, ids, np.flatnonzero(is_untidy), encoding)
+    cleaned = rewritten_where(ids.distinct, is_untidy, texts)
+    return ids.rewritten(cleaned) if texts else EncodedIds(codes, cleaned), False
 
 
 def _are_digits(cells: pa.Array) -> bool:
-    is_text = cells.type == pa.binary()
-    return is_text and bool(pc.all(pc.match_substring_regex(cells, r"^[0-9]{1,40}$")).as_py())
+    if cells.type not in _TEXT_TYPES or not len(cells):
+        return False
+    as_text = cells.cast(pa.large_binary()).view(pa.large_string())  # any bytes will do here
+    are_short = pc.max(pc.binary_length(cells)).as_py() <= _MOST_DIGITS
+    return bool(are_short and pc.all(pc.ascii_is_decimal(as_text)).as_py())
+
+
+def _cleaned(
+    table: Table, role: str, ids: EncodedIds, codes: np.ndarray, encoding: str | None
+) -> list[str]:
+    """The distinct values with these codes, decoded and cleaned one by one."""
+    if not len(codes):
+        return []
+
+    def refuse(at: int, cause: str) -> DataError:
+        return table.refusal(ids.codes == codes[at], f"the {role} id {cause}.")
+
+    values = ids.distinct.take(codes).to_pylist()
+    if pa.types.is_floating(ids.distinct.type):  # its width says up to where it is exact
+        values = list(np.array(values, f"f{ids.distinct.type.byte_width}"))
+    elif isinstance(values[0], bytes):
+        values, guessed = _decoded(values, encoding, refuse, table.settled.is_utf8, role)
+        for at in guessed[:1]:
+            table.warn_once(
+                role,
+                "%s: not UTF-8, so read as Windows-1252: '%s'. If wrong, set data.encoding.",
+                *(table.place(np.argmax(ids.codes == codes[at])), shown(values[at])),
+            )
+    return _texts(values, refuse)
 
 
 def _texts(values: list[object], refuse: Refuse) -> list[str]:
@@ -120,11 +163,21 @@ def _texts(values: list[object], refuse: Refuse) -> list[str]:
 
 
 def _decoded(
-    cells: list[bytes], encoding: str | None, refuse: Refuse
+    cells: list[bytes], encoding: str | None, refuse: Refuse, is_utf8: dict[str, bool], role: str
 ) -> tuple[list[str], list[int]]:
-    """The cells as text, and the positions of those that were taken for Windows-1252."""
-    with suppress(UnicodeDecodeError):
-        return [cell.decode() for cell in cells], []
+    """The cells as text, and the positions of those that were taken for Windows-1252.
+
+    ``data.encoding`` holds for all of a column or for none of it, and ``is_utf8`` remembers which.
+    """
+    try:
+        texts = [cell.decode() for cell in cells]
+    except UnicodeDecodeError as error:
+        if encoding and is_utf8.setdefault(role, False):
+            cause = "is not UTF-8, unlike those far above it. Save the whole file as UTF-8"
+            raise refuse(cells.index(error.object), cause) from None
+    else:
+        if not encoding or all(map(str.isascii, texts)) or is_utf8.setdefault(role, True):
+            return texts, []
     texts, guessed = [], []
     for code, cell in enumerate(cells):
         try:
@@ -137,34 +190,3 @@ def _decoded(
             if _NOT_WESTERN.search(clean_id(texts[-1])):
                 raise refuse(code, _UNKNOWN_ENCODING) from None
     return texts, guessed
-
-
-def _warn_of_lookalikes(name: str, role: str, texts: list[str]) -> None:
-    """Warn of ids that look rounded, misspelt or formatted. They stay as they are."""
-    ids = pa.array(texts, pa.large_string())
-    if len(rounded := ids.filter(pc.match_substring_regex(ids, _ROUNDED_BY_A_SPREADSHEET))):
-        log.warning(
-            "%s: %s ids such as %s look rounded by a spreadsheet. Export that column as text.",
-            *(name, role, rounded[0]),
-        )
-    odd = ids.filter(pc.match_substring_regex(ids, _ODD_AMONG_INTEGERS))
-    if len(odd) and 2 * pc.sum(pc.ascii_is_decimal(ids)).as_py() > len(ids):
-        log.warning(
-            "%s: '%s' is read as a %s id, since ids are text, though most are plain integers.",
-            *(name, shown(odd[0].as_py()), role),
-        )
-    folded = pc.utf8_lower(pc.utf8_normalize(ids, "NFKC"))
-    folded = pc.replace_substring_regex(folded, r"\.0*$", "")
-    codes = pc.dictionary_encode(folded).indices.to_numpy()
-    if len(alike := np.flatnonzero(np.bincount(codes) > 1)):
-        one, other = (shown(texts[at]) for at in np.flatnonzero(codes == alike[0])[:2])
-        log.warning(
-            "%s: '%s' and '%s' are different %ss, since ids are compared as text, letter case "
-            "included. If they are one, correct the file%s.",
-            *(name, one, other, role, ", or for addresses set data.user_ids=email" * ("@" in one)),
-        )
-    elif texts and pc.all(pc.match_substring_regex(ids, r"^\d+\.0$")).as_py():
-        log.warning(
-            "%s: every %s id ends in .0, like %s. Ids are text, so it does not match %s elsewhere.",
-            *(name, role, texts[0], texts[0][:-2]),
-        )

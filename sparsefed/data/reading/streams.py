@@ -17,6 +17,7 @@ from typing import IO, Any, cast
 
 from sparsefed import progress
 from sparsefed.data import limits
+from sparsefed.data.faults import FileError, Public, row_error
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.table import shown
 from sparsefed.data.sets.locate import Source, unpacked_name
@@ -93,13 +94,13 @@ class Opened:
         except (DataError, MemoryError):
             raise
         except Exception as error:
-            raise DataError(
-                f"{self.name} is a damaged {form} file ({shown(str(error), 80)}). Export it again."
+            raise row_error(
+                self.name, f" is a damaged {form} file ({shown(str(error), 80)}). Export it again."
             ) from None
 
     def check_size(self, size: int) -> None:
         if size > self.allowance:
-            raise DataError(
+            raise FileError(
                 f"{self.name} unpacks to more than {limits.size_text(self.allowance)}. The limit "
                 f"is {limits.MAX_UNPACK_RATIO} times a file's size, and at most "
                 f"{limits.size_text(limits.MAX_UNPACKED_BYTES)}. If it is sound, unpack it first."
@@ -118,16 +119,16 @@ def open_source(source: Source, kind: Kind) -> Iterator[Opened]:
                     break
                 opened.packed = True
             else:
-                raise DataError(f"{name} has more than {_MAX_LAYERS} layers of packing. Unpack it.")
+                raise FileError(f"{name} has more than {_MAX_LAYERS} layers of packing. Unpack it.")
             yield opened
             for decompressor in reversed(opened.decompressors):
                 opened.stream, opened.measured = decompressor, True
                 opened.skip_to_end()  # where the checksum is
     except (*_DAMAGE, OSError) as error:
         if isinstance(error, OSError) and error.strerror:
-            raise DataError(f"Cannot read {name}: {error.strerror}.") from None
-        raise DataError(
-            f"{name} is damaged or cut short ({shown(str(error), 80)}). Copy or download it again."
+            raise FileError(f"Cannot read {name}: {error.strerror}.") from None
+        raise row_error(
+            name, f" is damaged or cut short ({shown(str(error), 80)}). Copy or download it again."
         ) from None
 
 
@@ -138,7 +139,7 @@ def _open_file(source: Source, stack: ExitStack) -> Opened:
     size = file.seek(0, 2)
     file.seek(0)
     if size > limits.MAX_FILE_BYTES:
-        raise DataError(
+        raise FileError(
             f"{source.path} has {limits.size_text(size)}, past the limit of "
             f"{limits.size_text(limits.MAX_FILE_BYTES)}. Keep only the columns that are needed."
         )
@@ -146,7 +147,7 @@ def _open_file(source: Source, stack: ExitStack) -> Opened:
     advance = stack.enter_context(bar) if size >= _BAR_FROM_BYTES else None
     allowance = max(size * limits.MAX_UNPACK_RATIO, limits.UNPACK_ALLOWANCE_BYTES)
     allowance = min(allowance, limits.MAX_UNPACKED_BYTES)
-    return Opened(str(source.path), file, source, allowance, file, advance)
+    return Opened(Public(source.path), file, source, allowance, file, advance)
 
 
 def _spool(pipe: IO[bytes], name: str, stack: ExitStack) -> IO[bytes]:
@@ -155,10 +156,10 @@ def _spool(pipe: IO[bytes], name: str, stack: ExitStack) -> IO[bytes]:
     room = min(limits.MAX_FILE_BYTES, shutil.disk_usage(tempfile.gettempdir()).free // 2)
     while content := pipe.read(2**20):
         if not copy.tell() and not content.strip(b"\0"):
-            raise DataError(f"{name} holds only zero bytes. Give a table.")
+            raise FileError(f"{name} holds only zero bytes. Give a table.")
         copy.write(content)
         if copy.tell() > room:
-            raise DataError(f"{name} gives more than {limits.size_text(room)}, the limit.")
+            raise FileError(f"{name} gives more than {limits.size_text(room)}, the limit.")
     return copy
 
 
@@ -189,9 +190,9 @@ def _enter_zip(opened: Opened, kind: Kind, stack: ExitStack) -> bool:
         opened.stream.seek(0)
         return False
     if "mimetype" in members and "content.xml" in members:
-        raise DataError(f"{opened.name} is an OpenDocument file. Save it as xlsx or CSV.")
+        raise FileError(f"{opened.name} is an OpenDocument file. Save it as xlsx or CSV.")
     if members and all(name.endswith(".npy") for name in members):
-        raise DataError(
+        raise FileError(
             f"{opened.name} holds NumPy arrays. Save a table as CSV, or a matrix with "
             "scipy.sparse.save_npz."
         )
@@ -200,10 +201,10 @@ def _enter_zip(opened: Opened, kind: Kind, stack: ExitStack) -> bool:
     try:
         opened.stream = stack.enter_context(archive.open(name))
     except RuntimeError:
-        raise DataError(
+        raise FileError(
             f"{opened.name} needs a password or an unusual kind of compression. Unpack it first."
         ) from None
-    opened.name, opened.source = f"{opened.name}/{shown(name, 200)}", None
+    opened.name, opened.source = Public(f"{opened.name}/{shown(name, 200)}"), None
     return True
 
 
@@ -213,14 +214,14 @@ def _enter_tar(opened: Opened, kind: Kind, stack: ExitStack) -> None:
     for count, info in enumerate(archive):
         opened.check_size(info.offset_data + info.size)
         if count > _MAX_MEMBERS:
-            raise DataError(f"{opened.name} holds more than {_MAX_MEMBERS:,} files. Unpack it.")
+            raise FileError(f"{opened.name} holds more than {_MAX_MEMBERS:,} files. Unpack it.")
         if info.isfile():
             members[info.name] = info
             if opened.source and _is_wanted(info.name, opened.source.members):
                 break  # listing the rest would unpack the whole archive twice
     name = choose_member(list(members), opened, kind, "file")
     opened.stream = cast(IO[bytes], archive.extractfile(members[name]))
-    opened.name, opened.source = f"{opened.name}/{shown(name, 200)}", None
+    opened.name, opened.source = Public(f"{opened.name}/{shown(name, 200)}"), None
 
 
 def _is_wanted(name: str, wanted: Sequence[str]) -> bool:

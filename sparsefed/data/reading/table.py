@@ -1,15 +1,20 @@
 """What every reader returns: the wanted columns, and where each row came from."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparsefed.data import limits
+from sparsefed.data.faults import Public, row_error
 from sparsefed.errors import DataError
+
+if TYPE_CHECKING:
+    from sparsefed.data.reading.sample import SampleColumn
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +40,15 @@ class SampleRow(NamedTuple):
 
 
 @dataclass
+class Settled:
+    """What the first pieces of a file have settled, so that the later ones are read alike."""
+
+    warnings: set[tuple[str, str]] = field(default_factory=set)  # each one's text and role
+    id_separator: dict[str, str | None] = field(default_factory=dict)  # by role, once looked for
+    is_utf8: dict[str, bool] = field(default_factory=dict)  # by role, once an id was not ASCII
+
+
+@dataclass
 class Table:
     """Cells by role. Those of a text file are bytes, since its encoding is not yet known."""
 
@@ -46,8 +60,14 @@ class Table:
     labels: dict[str, str] = field(default_factory=dict)  # the header's name for each role
     positions: dict[str, int] = field(default_factory=dict)
     grid: Sequence[str | bytes] = ()  # the header, where each item or friend has a column
+    unread: Sequence["SampleColumn"] = ()  # the columns that have no role
+    is_last_piece: bool = True
+    settled: Settled = field(default_factory=Settled)  # shared by all pieces of a file
     _chunks: dict[str, list[pa.Array]] = field(default_factory=dict)
     _lines: list[tuple[str, Lines]] = field(default_factory=list)  # like "a.csv, line", and which
+
+    def __post_init__(self) -> None:
+        self.name = Public(self.name)
 
     def append(self, columns: dict[str, pa.Array | pa.ChunkedArray], lines: Lines) -> None:
         for role, cells in columns.items():
@@ -81,6 +101,26 @@ class Table:
         self._chunks.pop(role, None)
         return column
 
+    def cut_piece(self, count: int) -> "Table":
+        """Hand over the first ``count`` rows as a table of their own."""
+        piece = replace(self, is_last_piece=False, _chunks={}, _lines=[])
+        for role, chunks in self._chunks.items():
+            column = pa.chunked_array(chunks)
+            piece._chunks[role], self._chunks[role] = column[:count].chunks, column[count:].chunks
+        rest = []
+        for origin, lines in self._lines:
+            piece._lines += [(origin, lines[:count])] if count else []
+            rest += [(origin, lines[count:])] if count < len(lines) else []
+            count = max(count - len(lines), 0)
+        self._lines = rest
+        return piece
+
+    def warn_once(self, role: str, message: str, *arguments: object) -> None:
+        """Warn of a column, unless an earlier piece of the file has had the same warning."""
+        if (message, role) not in self.settled.warnings:
+            self.settled.warnings.add((message, role))
+            log.warning(message, *arguments)
+
     def without_totals(self) -> "Table":
         """The table without its last row, which holds totals."""
         log.warning("%s is a row of totals, and was skipped.", self.place(len(self) - 1))
@@ -107,16 +147,20 @@ class Table:
 
     def refusal(self, is_bad: np.ndarray, cause: str) -> DataError:
         """An error that names the file and line of the first bad row."""
-        return DataError(f"{self.place(is_bad.argmax())}: {cause}")
+        return row_error(self.place(is_bad.argmax()), f": {cause}")
 
     def place(self, row: int | np.integer) -> str:
         """The file and line of a row, for a message."""
         row = int(row)
         for origin, lines in self._lines:
             if row < len(lines):
-                return f"{origin} {lines[row]}"
+                return Public(f"{origin} {lines[row]}")
             row -= len(lines)
         return self.name
+
+
+# A reader yields its one table again each time that it has added rows, and at least once.
+Growing = Iterator[Table]
 
 
 def to_numpy(numbers: pa.Array | pa.ChunkedArray, null: float = np.nan) -> np.ndarray:
@@ -127,6 +171,11 @@ def to_numpy(numbers: pa.Array | pa.ChunkedArray, null: float = np.nan) -> np.nd
         return numbers.fill_null(null).to_numpy()
     chunks = getattr(numbers, "chunks", [numbers])
     return np.concatenate([np.from_dlpack(chunk) for chunk in chunks if len(chunk)])
+
+
+def matching(texts: pa.Array, pattern: str) -> np.ndarray:
+    """Which of these texts, none of them null, hold a match of an RE2 pattern."""
+    return to_numpy(pc.match_substring_regex(texts, pattern).cast(pa.uint8())).astype(bool)
 
 
 def as_text(cell: object, encoding: str | None = None) -> str:

@@ -2,13 +2,16 @@
 
 import re
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from sparsefed.data.faults import blaming
 from sparsefed.data.reading import numbers
 from sparsefed.data.reading.numbers import is_missing, is_number
-from sparsefed.data.reading.table import Refuse, Table, shown
+from sparsefed.data.reading.table import Refuse, Table, shown, to_numpy
 from sparsefed.errors import DataError
 
 _SECONDS_SINCE_1970 = (3e8, 4e9)  # the years 1979 to 2096
@@ -17,6 +20,7 @@ _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?(?!\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/. ])(\d\d?)(?:\2 ?|, )(\d{4}|\d\d)(?!\d)")
 # Without a year, the parser would fill in today's.
 _HAS_YEAR = re.compile(r"\d{4}|\d\d?-[A-Za-z]{3}-\d\d")
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _MEND = "Write times like 2024-01-31 or 2024-01-31 18:30, or as numbers."
 
 
@@ -45,6 +49,8 @@ def read_times(table: Table) -> np.ndarray:
     refusal = f"{table.name}: the times are {column.type}. {_MEND}"
     if (plain := numbers.plain_numbers(column, refusal)) is not None:
         return plain
+    if (iso := _iso_seconds(column)) is not None:
+        return iso
     codes, texts = numbers.distinct_texts(column)
     if all(is_number(text) or is_missing(text) for text in texts):
         return numbers.read_numbers(table, "time")
@@ -53,6 +59,24 @@ def read_times(table: Table) -> np.ndarray:
         return table.refusal(codes == code, f"the time '{shown(texts[code])}' {cause}. {_MEND}")
 
     return _seconds(texts, refuse)[codes]
+
+
+def read_seconds(table: Table) -> np.ndarray:
+    """``read_times`` in a unit that does not depend on the file, so that files can be compared."""
+    form = table.column("time").type
+    unit = "ms" if pa.types.is_date(form) else getattr(form, "unit", "s")
+    with blaming(table.name):
+        return read_times(table) / _PER_SECOND[unit]
+
+
+def _iso_seconds(column: pa.ChunkedArray) -> np.ndarray | None:
+    """The times if Arrow can read them all, which is many times faster than pandas."""
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            texts = column.cast(pa.large_string())
+            times = pc.if_else(pc.equal(texts, ""), None, texts).cast(pa.timestamp("us", zone))
+            return to_numpy(times.cast(pa.int64()).cast(pa.float64(), safe=False)) / 1e6
+    return None
 
 
 def _seconds(texts: list[str], refuse: Refuse) -> np.ndarray:

@@ -9,16 +9,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sparsefed.config.data import DataConfig
+from sparsefed.data.faults import FileError
 from sparsefed.data.sets.catalog import PUBLIC_SETS, PublicFile
 from sparsefed.data.sets.demo import DEMO_DIR
-from sparsefed.errors import ConfigError, DataError
+from sparsefed.errors import ConfigError
 
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2")
 # Notes, and what exporters leave beside their files, such as Spark's _SUCCESS.
 _BOOKKEEPING = re.compile(r"([._]|~\$).*|(readme|licen[cs]e)(\.\w+)?|.*\.(md|pdf|html)", re.I)
 
 
-class MissingFileError(DataError):
+class MissingFileError(FileError):
     """The file is not there, which ``data stats`` allows for the other party's."""
 
 
@@ -48,13 +49,13 @@ def locate(path: Path, advice: str = "Check the path.") -> list[Source]:
             return [source]
         files = sorted({file for match in _matches(path) for file in _data_files(match)})
     except OSError as error:
-        raise DataError(
+        raise FileError(
             f"Cannot read {error.filename or path}: {error.strerror}. {advice}"
         ) from None
     if files:
         return [Source(file, (unpacked_name(file.name),)) for file in files]
     if path.is_dir():
-        raise DataError(f"{path} is a folder without data files. {advice}")
+        raise FileError(f"{path} is a folder without data files. {advice}")
     raise MissingFileError(f"There is no file {path.absolute()}. {advice}{_hint(path)}")
 
 

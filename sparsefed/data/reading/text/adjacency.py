@@ -5,11 +5,12 @@ import re
 from collections import Counter
 from itertools import islice
 
+from sparsefed.data.faults import FileError, Public, row_error
 from sparsefed.data.reading.grid import heads_users
 from sparsefed.data.reading.header import find_named_header, resembles_ids
 from sparsefed.data.reading.numbers import is_number
 from sparsefed.data.reading.roles import Kind
-from sparsefed.data.reading.table import SAMPLE_ROWS, SampleRow, Table, as_text, preview
+from sparsefed.data.reading.table import SAMPLE_ROWS, Growing, SampleRow, Table, as_text, preview
 from sparsefed.data.reading.text.lines import Blocks, each_line
 from sparsefed.data.reading.times import is_time
 from sparsefed.errors import DataError
@@ -58,20 +59,23 @@ def holds_adjacency(name: str, first: bytes, kind: Kind) -> bool:
     lists = [row.cells for row in rows if len(row.cells) > 1]
     if not _further_cells_are_ids(lists, kind.listed == "item", may_be_titles):
         return False
-    key, meaning = kind.format_key, f"a user and then its {kind.listed}s"
+    key, meaning = Public(kind.format_key), Public(f"a user and then its {kind.listed}s")
     if len(widths) > 2:
         log.warning("%s: each row is read as %s. If it is not, set %s=table.", name, meaning, key)
         return True
     choice = f"Set {key}=adjacency if each row is {meaning}, or {key}=table if it is one pair"
     if len(widths) == 2:
         odd = next(row for row in rows if len(row.cells) == widths.most_common()[1][0])
-        raise DataError(
-            f"{name}, line {odd.line} has {len(odd.cells)} fields, unlike others, so the rows look "
-            f"like adjacency lists. {choice}.{preview(rows)}"
+        raise row_error(
+            f"{name}, line {odd.line}",
+            f" has {len(odd.cells)} fields, unlike others, so the rows look "
+            f"like adjacency lists. {choice}.{preview(rows)}",
         )
     if len(rows) > 4:
         log.warning(
-            "%s: each user has one row, as in adjacency lists. %s, as assumed.", name, choice
+            "%s: each user has one row, as in adjacency lists. %s, as assumed.",
+            name,
+            Public(choice),
         )
     return False
 
@@ -95,11 +99,11 @@ def _further_cells_are_ids(rows: list[list[str]], items: bool, may_be_titles: bo
     return 2 * named >= len(further) and not all(map(is_number, thirds))
 
 
-def read_adjacency(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Table:
+def read_adjacency(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Growing:
     """One row for each id after the first of a line. ``blocks`` begins with ``first``."""
     lines, table = _first_lines(first, SAMPLE_ROWS), Table(name)
     if not lines:
-        raise DataError(f"{name} is empty: it has no {kind.noun}. Export it again.")
+        raise FileError(f"{name} is empty: it has no {kind.noun}. Export it again.")
     separator, rows = _sample(lines)
     header = rows[0].line if find_named_header(rows, kind) == 0 else None
     for block in blocks:
@@ -110,7 +114,7 @@ def read_adjacency(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Table
                 pairs += [(user, other) for other in others]
                 numbers += [line] * len(others)
         table.append_rows(kind.ids, pairs, numbers)
-    return table
+        yield table
 
 
 def _first_lines(first: bytes, count: int) -> list[tuple[int, bytes]]:

@@ -9,19 +9,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from sparsefed.data.faults import row_error
 from sparsefed.data.reading.header import find_layout
 from sparsefed.data.reading.numbers import is_missing, is_number
 from sparsefed.data.reading.roles import Kind
-from sparsefed.data.reading.table import Table, as_text, shown
+from sparsefed.data.reading.table import Growing, Table, as_text, shown
 from sparsefed.data.reading.text.dialect import find_dialect
 from sparsefed.data.reading.text.fields import COMMENT_MARKS, NO_SEPARATOR, SPACES, split_rows
 from sparsefed.data.reading.text.lines import Blocks
-from sparsefed.errors import DataError
 
 log = logging.getLogger(__name__)
 
 
-def read_delimited(name: str, first: bytes, more: Blocks, kind: Kind) -> Table:
+def read_delimited(name: str, first: bytes, more: Blocks, kind: Kind) -> Growing:
     """Read a text table from its ``first`` block and the ``more`` that follow."""
     reader = _Reader(name, first, kind)
     first_line = reader.layout.first_line
@@ -29,7 +29,7 @@ def read_delimited(name: str, first: bytes, more: Blocks, kind: Kind) -> Table:
     for line, block in blocks:
         if block and not reader.read_regular(line, block):
             reader.read_rows(line, block, blocks)
-    return reader.table
+        yield reader.table
 
 
 class _Reader:
@@ -145,11 +145,12 @@ class _Reader:
             advice = "Complete or delete it."
             if len(fields) > layout.width:
                 advice = "Put a value that holds the separator, or a decimal comma, in quotes."
-            raise DataError(
-                f"{self.table.name}, line {line} has {len(fields)} "
+            raise row_error(
+                f"{self.table.name}, line {line}",
+                f" has {len(fields)} "
                 f"field{'s' * (len(fields) != 1)} where the table has {layout.width}: "
                 f"'{shown(as_text(text, self._kind.encoding))}'. {advice}"
-                f"{self._kind.other_format}"
+                f"{self._kind.other_format}",
             )
         return fields + [b""] * (layout.width - len(fields))
 
@@ -158,9 +159,10 @@ class _Reader:
         for role in filter(self.table.positions.__contains__, self._kind.ids):
             cell = fields[self.table.positions[role]].strip()
             if b"\n" in cell and cell.count(self._dialect.separator) >= self.layout.width - 1:
-                raise DataError(
-                    f"{self.table.name}, line {line}: the {role} id runs over several lines, so "
-                    "a quote is probably not closed. Close or remove it."
+                raise row_error(
+                    f"{self.table.name}, line {line}",
+                    f": the {role} id runs over several lines, so "
+                    "a quote is probably not closed. Close or remove it.",
                 )
 
 

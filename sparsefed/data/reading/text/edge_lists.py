@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
+from sparsefed.data.faults import row_error
 from sparsefed.data.reading.roles import Kind, columns_named
 from sparsefed.data.reading.table import Table, as_text, shown
 from sparsefed.data.reading.text.lines import Blocks, each_line
@@ -105,7 +106,7 @@ def pajek_edges(name: str, blocks: Blocks) -> Iterator[Edge]:
 
 
 def _broken(name: str, line: int, text: bytes, wanted: str) -> DataError:
-    return DataError(
-        f"{name}, line {line} is not {wanted}: '{shown(as_text(text))}'. "
-        "Mend the line, or save the links as CSV."
+    return row_error(
+        f"{name}, line {line}",
+        f" is not {wanted}: '{shown(as_text(text))}'. Mend the line, or save the links as CSV.",
     )

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from sparsefed.data import limits
+from sparsefed.data.faults import row_error
 from sparsefed.data.reading.text.lines import COMMENT, Blocks
-from sparsefed.errors import DataError
 
 SPACES = b" "  # any run of spaces and tabs
 NO_SEPARATOR = b"\x1f"  # for one id a line
@@ -84,9 +84,10 @@ def split_rows(
         except _StrayQuoteError:
             if text.startswith(COMMENT_MARKS) and b"\n" not in text:
                 continue
-            raise DataError(
-                f"{name}, line {line}: a quote is opened and not closed. Close it, or write a "
-                "quote that is part of the text twice, inside a quoted field."
+            raise row_error(
+                f"{name}, line {line}",
+                ": a quote is opened and not closed. Close it, or write a "
+                "quote that is part of the text twice, inside a quoted field.",
             ) from None
         if any(map(bytes.strip, fields)):
             yield line, text, fields

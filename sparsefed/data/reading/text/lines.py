@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from sparsefed.config.yaml_text import unicode_encoding
 from sparsefed.data import limits
+from sparsefed.data.faults import row_error
 from sparsefed.data.reading.streams import Opened
-from sparsefed.errors import DataError
 
 Blocks = Iterator[tuple[int, bytes]]  # the number of a block's first line, and the block
 
@@ -30,19 +30,20 @@ def read_blocks(opened: Opened) -> Blocks:
                 chunk = chunk[: -1 if held else None].replace(b"\r\n", b"\n").replace(b"\r", b"\n")
                 chunk += b"\r" * held
             if len(rest) + chunk.find(b"\n") % (len(chunk) + 1) > limits.MAX_LINE_BYTES:
-                raise DataError(
-                    f"{opened.name}, line {line} is longer than "
+                raise row_error(
+                    f"{opened.name}, line {line}",
+                    f" is longer than "
                     f"{limits.size_text(limits.MAX_LINE_BYTES)}, the limit. "
-                    "Check that this is a table with one row on each line."
+                    "Check that this is a table with one row on each line.",
                 )
             block, end, rest = (rest + chunk).rpartition(b"\n")
             if end:
                 yield line, block + end
                 line += block.count(b"\n") + 1
     except UnicodeError:
-        raise DataError(
-            f"{opened.name}, line {line} or later: the UTF-16 or UTF-32 text is damaged or cut "
-            "short. Export the file again."
+        raise row_error(
+            f"{opened.name}, line {line}",
+            " or later: the UTF-16 or UTF-32 text is damaged or cut short. Export the file again.",
         ) from None
     if rest := rest.rstrip(b"\r" + _END_OF_FILE_MARK):
         yield line, rest + b"\n"

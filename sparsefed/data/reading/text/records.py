@@ -7,10 +7,11 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+from sparsefed.data.faults import row_error
 from sparsefed.data.reading.columns import place_columns
 from sparsefed.data.reading.id_lists import LIST_MARK
 from sparsefed.data.reading.roles import Kind
-from sparsefed.data.reading.table import SAMPLE_ROWS, SampleRow, Table, shown
+from sparsefed.data.reading.table import SAMPLE_ROWS, Growing, SampleRow, Table, shown
 from sparsefed.data.reading.text.lines import Blocks
 from sparsefed.errors import DataError
 
@@ -32,7 +33,7 @@ def holds_records(first: bytes) -> bool:
     return bool(_FIRST_RECORD.match(first))
 
 
-def read_records(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Table:
+def read_records(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Growing:
     """Read the wanted keys of each record, so that the text of reviews costs no memory."""
     table = Table(name)
     # Records never make a grid: a later one may have keys that the first ones lack.
@@ -53,7 +54,7 @@ def read_records(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Table:
                 raise _broken(name, line, text) from None
             lines.append(line)
         table.append_rows(key_of, rows, lines)
-    return table
+        yield table
 
 
 def _recoded(block: bytes, kind: Kind) -> bytes:
@@ -71,8 +72,9 @@ def _broken(name: str, line: int, text: bytes) -> DataError:
     mend = "If the file was cut short, get it again; otherwise mend or delete the line."
     if readable.encode() != text:
         mend = "It is not UTF-8, so set data.encoding (cp1251, gbk, cp932, ...)."
-    return DataError(
-        f"{name}, line {line} is not a whole record of plain values: '{shown(readable)}'. {mend}"
+    return row_error(
+        f"{name}, line {line}",
+        f" is not a whole record of plain values: '{shown(readable)}'. {mend}",
     )
 
 

@@ -1,6 +1,6 @@
 """Tables whose columns have types: DataFrames and Parquet files."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -10,11 +10,12 @@ from sparsefed.data import limits
 from sparsefed.data.reading.columns import place_columns
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.streams import Opened
-from sparsefed.data.reading.table import SAMPLE_ROWS, SampleRow, Table, as_text
+from sparsefed.data.reading.table import SAMPLE_ROWS, Growing, SampleRow, Table, as_text
 from sparsefed.data.typed_ids import id_text
 from sparsefed.errors import DataError
 
 LEAST_ROW_BYTES = 8  # two 32-bit ids
+BATCH_ROWS = 100_000
 
 
 def read_frame(frame: Any, name: str, kind: Kind) -> Table:
@@ -45,10 +46,14 @@ def read_frame(frame: Any, name: str, kind: Kind) -> Table:
     def first_cells(at: int) -> list[Any]:
         return list(frame.iloc[:SAMPLE_ROWS, at].to_numpy(dtype=object))
 
-    return typed_table(name, list(map(str, frame.columns)), first_cells, column, kind, first_row=0)
+    table = typed_table(name, list(map(str, frame.columns)), first_cells, kind)
+    table.append(
+        {role: column(role, at) for role, at in table.positions.items()}, range(len(frame))
+    )
+    return table
 
 
-def read_parquet(opened: Opened, kind: Kind) -> Table:
+def read_parquet(opened: Opened, kind: Kind) -> Growing:
     from pyarrow import parquet
 
     content = opened.seekable()
@@ -58,35 +63,39 @@ def read_parquet(opened: Opened, kind: Kind) -> Table:
         opened.allowance = limits.MAX_UNPACKED_BYTES
         opened.check_size(LEAST_ROW_BYTES * file.metadata.num_rows)
         names = file.schema_arrow.names
-        limits.check_memory(file.metadata.num_rows)
 
         def first_cells(at: int) -> list[Any]:
             batches = file.iter_batches(SAMPLE_ROWS, columns=[names[at]], use_threads=False)
             return next((batch[0].to_pylist() for batch in batches), [])
 
-        def column(role: str, at: int) -> pa.ChunkedArray:
-            return file.read([names[at]], use_threads=False)[0]
-
-        return typed_table(opened.name, names, first_cells, column, kind)
+        table = typed_table(opened.name, names, first_cells, kind)
+        wanted = [names[at] for at in table.positions.values()]
+        batches = file.iter_batches(BATCH_ROWS, columns=wanted, use_threads=False)
+        columns = ([batch[batch.schema.names.index(name)] for name in wanted] for batch in batches)
+        yield from filled(table, columns)
 
 
 def typed_table(
-    name: str,
-    names: list[str],
-    first_cells: Callable[[int], Sequence[Any]],
-    column: Callable[[str, int], pa.Array | pa.ChunkedArray],
-    kind: Kind,
-    first_row: int = 1,
+    name: str, names: list[str], first_cells: Callable[[int], Sequence[Any]], kind: Kind
 ) -> Table:
-    """Tell the roles from ``first_cells``, and fetch only the wanted columns with ``column``."""
+    """An empty table that knows its roles' columns, from their names and their ``first_cells``."""
     header = None if all(label.isdigit() for label in names) else names
     sample = (_sample(first_cells, at) for at in range(min(len(names), limits.MAX_COLUMNS)))
     body = [SampleRow(0, list(cells)) for cells in zip_longest(*sample, fillvalue="")]
     table = Table(name, "row")
     place_columns(table, header, body, len(names), kind)
-    arrays = {role: column(role, at) for role, at in table.positions.items()}
-    table.append(arrays, range(first_row, first_row + len(arrays["user"])))
     return table
+
+
+def filled(table: Table, batches: Iterable[Sequence[pa.Array]]) -> Growing:
+    """Add batches to a table, each with one array for each of its roles. Rows count from 1."""
+    row = 1
+    for arrays in batches:
+        rows = range(row, row + len(arrays[0]))
+        table.append(dict(zip(table.positions, arrays, strict=True)), rows)
+        row = rows.stop
+        yield table
+    yield table
 
 
 def _sample(first_cells: Callable[[int], Sequence[Any]], at: int) -> list[str]:

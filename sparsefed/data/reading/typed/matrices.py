@@ -43,7 +43,10 @@ def read_matlab(opened: Opened, kind: Kind) -> Table:
         return _cells(name, matrix, 1, kind)
     _check_real(name, matrix)
     names, first = list(map(str, range(matrix.shape[1]))), matrix[:SAMPLE_ROWS].T.tolist()
-    return typed_table(name, names, first.__getitem__, lambda _, at: _native(matrix[:, at]), kind)
+    table = typed_table(name, names, first.__getitem__, kind)
+    columns = {role: _native(matrix[:, at]) for role, at in table.positions.items()}
+    table.append(columns, range(1, len(matrix) + 1))
+    return table
 
 
 def _load_matlab(content: bytes, variable: str) -> Any:

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
+from sparsefed.data.faults import row_error
 from sparsefed.data.reading.header import find_layout, find_named_header
 from sparsefed.data.reading.roles import Kind, columns_named
 from sparsefed.data.reading.streams import Opened, choose_member
 from sparsefed.data.reading.table import SAMPLE_ROWS, SampleRow, Table
 from sparsefed.data.reading.text.lines import COMMENT
-from sparsefed.errors import DataError
 
 _EXACT_BELOW = 10**15  # a spreadsheet keeps 15 digits of a number
 
@@ -80,14 +80,17 @@ def _read_sheet(name: str, rows: Iterator[_SheetRow], kind: Kind) -> Table:
             wanted.append(["".join(texts[at : at + 1]).encode() for at in table.positions.values()])
             for role, at in table.positions.items():
                 if role in kind.ids and at < len(cells):
-                    _check_id(f"{name}, row {number}: the {role} id {texts[at]}", cells[at].value)
+                    subject = f": the {role} id {texts[at]}"
+                    _check_id(f"{name}, row {number}", subject, cells[at].value)
     table.append_rows(table.positions, wanted, numbers)
     return table
 
 
-def _check_id(subject: str, value: Any) -> None:
+def _check_id(place: str, subject: str, value: Any) -> None:
     mend = "Format the column as text and enter the ids again."
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-        raise DataError(f"{subject} is stored as a date. {mend}")
+        raise row_error(place, f"{subject} is stored as a date. {mend}")
     if isinstance(value, int | float) and abs(value) >= _EXACT_BELOW:
-        raise DataError(f"{subject} is stored as a number, which is rounded to 15 digits. {mend}")
+        raise row_error(
+            place, f"{subject} is stored as a number, which is rounded to 15 digits. {mend}"
+        )

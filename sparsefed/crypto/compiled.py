@@ -6,18 +6,37 @@ needed. A process that only encrypts or decrypts then never loads it.
 
 import hashlib
 import inspect
+import logging
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba import extending, njit
+from llvmlite import binding
+from numba import config, extending, njit
+from numba.core import codegen, event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
+from sparsefed.files import locked
+
+log = logging.getLogger(__name__)
+
 # Hides the signature from mypy: an intrinsic is called without its first argument, the context.
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
+
+
+def _target() -> tuple[str, str]:
+    """The processor that numba compiles for, and its features, as in "+avx2,-avx512f"."""
+    features = config.CPU_FEATURES
+    name = config.CPU_NAME or binding.get_host_cpu_name()
+    return name, codegen.get_host_cpu_features() if features is None else features
+
+
+def compiles_with(feature: str) -> bool:
+    """Whether kernels are compiled, and may use this feature of the processor."""
+    return not config.DISABLE_JIT and f"+{feature}" in _target()[1].split(",")
 
 
 @cache
@@ -35,7 +54,9 @@ class _KernelCache(FunctionCache):
         # numba watches only the kernel's own file. The digest is in the files' names, so that old
         # code cannot be read under a new index while another process is still writing.
         digest = _sources_digest(Path(inspect.getfile(function)).parent)
-        name = f"{self._impl.filename_base}.{digest}"
+        # So is the processor, for hosts of two kinds that write to one shared folder at once.
+        processor = hashlib.sha256(repr(_target()).encode()).hexdigest()[:8]
+        name = f"{self._impl.filename_base}.{digest}.{processor}"
         self._cache_file = IndexDataCacheFile(self.cache_path, name, digest)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -63,3 +84,36 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """A kernel that becomes part of the kernels that call it."""
     return kernel(function, inline="always")
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call, and that makes no array. It is cached as part of them."""
+    return njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+
+
+class _Announcement(event.Listener):
+    """Logs once that something is being compiled, when numba starts on it."""
+
+    def __init__(self, what: str) -> None:
+        self._what, self._said = what, False
+
+    def on_start(self, _: Any) -> None:
+        if not self._said:
+            log.info("Compiling %s. That takes a few seconds, and only the first time.", self._what)
+        self._said = True
+
+    def on_end(self, _: Any) -> None: ...
+
+
+def compile_now(what: str, kernels: dict[Any, tuple[Any, ...]]) -> None:
+    """Load kernels for these types of arguments. If they must be compiled, say so.
+
+    Of several processes that start together, one compiles, and the others wait for its result.
+    """
+    folder = next(iter(kernels)).stats.cache_path
+    with (
+        locked(Path(folder), wait=True) if folder else nullcontext(),
+        event.install_listener("numba:compile", _Announcement(what)),
+    ):
+        for compiled, arguments in kernels.items():
+            compiled.compile(arguments)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import gmpy2
+import numpy as np
 
 from sparsefed.crypto.paillier.sizes import HIDING_BITS
 
@@ -21,17 +22,36 @@ def slot_bits(bound: int) -> int:
 
 
 def draw_masks(bound: int, count: int) -> list[int]:
-    """Masks for values of size at most `bound`. They also lift the values above zero."""
-    return [bound + secrets.randbelow(2 * bound << HIDING_BITS) for _ in range(count)]
+    """Masks for values of size at most `bound`. They also lift the values above zero.
+
+    Each is `bound` plus a uniform number below 2·bound·2^HIDING_BITS.
+    """
+    limit = 2 * bound << HIDING_BITS
+    bits = (limit - 1).bit_length()
+    masks: list[int] = []
+    while missing := count - len(masks):  # a draw past the limit is made again
+        draws = unpack_shifted(secrets.randbits(bits * missing), bits, missing)
+        masks += [bound + draw for draw in draws if draw < limit]
+    return masks
 
 
 def pack_shifted(values: Sequence[int], bits: int) -> int:
     """Values side by side. Sums and multiples of such numbers act on each slot."""
-    return sum(value << (bits * slot) for slot, value in enumerate(values))
+    packed = 0
+    for value in reversed(values):
+        packed = (packed << bits) + value
+    return packed
 
 
 def unpack_shifted(packed: int, bits: int, count: int) -> list[int]:
-    return [packed >> (bits * slot) & ((1 << bits) - 1) for slot in range(count)]
+    """The lowest `count` slots of a number that is not negative."""
+    slots = list(map(int, gmpy2.unpack(gmpy2.mpz(packed), bits)[:count]))
+    return slots + [0] * (count - len(slots))
+
+
+def residues(values: Iterable[int], modulus: int) -> np.ndarray:
+    """Long integers, reduced to shares."""
+    return np.array([value % modulus for value in values], np.uint64)
 
 
 @dataclass(frozen=True)
@@ -59,8 +79,8 @@ class CrtPacking:
 
     def pack(self, values: Iterable[int]) -> int:
         """The number in [0, modulus) with these residues. Missing slots are zero."""
-        terms = (value * unit for value, unit in zip(values, self._basis, strict=False))
-        return sum(terms) % self.modulus
+        summands = (value * unit for value, unit in zip(values, self._basis, strict=False))
+        return sum(summands) % self.modulus
 
     def unpack(self, packed: int) -> list[int]:
         return [packed % modulus for modulus in self.moduli]

@@ -1,4 +1,4 @@
-"""Paillier encryption on `phe` keys, with the arithmetic in GMP.
+"""Paillier encryption on `phe` keys, for many values at once.
 
 A ciphertext is (1 + m·n)·(h^n)^r mod n², where h is part of the public key and r is fresh. The base
 is fixed, so its powers come from a table. There are two kinds of key:
@@ -8,23 +8,28 @@ is fixed, so its powers come from a table. There are two kinds of key:
 - In the full group, h = -x², and r has half n's length (Damgård, Jurik and Nielsen, 2010).
 
 `phe` decrypts both. Everything here can be pickled, to be sent to a party's own workers.
+Ciphertexts are bytes, at a fixed width, so that a message's size tells only their number. The
+process that does the work computes them on its own `path`.
 """
 
 import math
 import secrets
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import gmpy2
 import phe
 from gmpy2 import mpz, powmod
 
+from sparsefed.crypto.paillier.arithmetic import WeightedRows, to_bytes, to_integers
 from sparsefed.crypto.paillier.packing import unpack_shifted
-from sparsefed.crypto.paillier.powers import Comb, fixed_base, product_of_powers
+from sparsefed.crypto.paillier.path import arithmetic
+from sparsefed.crypto.paillier.powers import Comb
 from sparsefed.crypto.paillier.sizes import KeySize
 from sparsefed.crypto.ring import Bytes
 from sparsefed.errors import PeerError, SecretCheckError
-from sparsefed.spans import chunks
+from sparsefed.spans import spans
 
 SMALL_FACTOR_BOUND = 1 << 12  # trial division that far catches 93% of garbled moduli, at no cost
 SIEVE_BOUND = 1 << 16  # for the search for primes; dividing further costs more than it saves
@@ -49,7 +54,7 @@ class PublicKey:
         """The peer's key, checked as far as one can without its factors."""
         if len(data) != size.ciphertext_bytes:
             raise PeerError("The peer sent a Paillier key of the wrong length.")
-        n, h = _integers(data, len(data) // 2)
+        n, h = to_integers(data, len(data) // 2)
         if (
             n.bit_length() != size.bits
             or n % 4 != 1
@@ -65,42 +70,34 @@ class PublicKey:
         return cls.of(size, n, h)
 
     def to_bytes(self) -> bytes:
-        return b"".join(each.to_bytes(self.size.bits // 8, "little") for each in (self.n, self.h))
+        return to_bytes([self.n, self.h], self.size.bits // 8)
 
     def dump(self, ciphertexts: Iterable[mpz]) -> bytes:
-        """Write ciphertexts at a fixed width, so that a message's size tells only their number."""
-        size = self.size.ciphertext_bytes
-        return b"".join(ciphertext.to_bytes(size, "little") for ciphertext in ciphertexts)
+        return to_bytes(list(ciphertexts), self.size.ciphertext_bytes)
 
-    def load(self, data: Bytes) -> list[mpz]:
-        """Read ciphertexts that this party wrote, or has already checked."""
-        return _integers(data, self.size.ciphertext_bytes)
+    def load_checked(self, data: Bytes) -> Bytes:
+        return data
 
-    def load_checked(self, data: Bytes) -> list[mpz]:
-        """Read the peer's ciphertexts. Each must be a unit below n²; one gcd tests them all."""
-        if len(data) % self.size.ciphertext_bytes:
+    def check(self, ciphertexts: Bytes) -> None:
+        """Refuse the peer's ciphertexts unless each is a unit below n². One gcd tests them all."""
+        if len(ciphertexts) % self.size.ciphertext_bytes:
             raise PeerError("The peer sent a truncated Paillier ciphertext.")
-        ciphertexts, product = self.load(data), mpz(1)
-        for ciphertext in ciphertexts:
-            product = product * ciphertext % self.n
-        if max(ciphertexts, default=0) >= self.n_square or gmpy2.gcd(product, self.n) != 1:
+        values, product = to_integers(ciphertexts, self.size.ciphertext_bytes), mpz(1)
+        for value in values:
+            product = product * value % self.n
+        if max(values, default=0) >= self.n_square or gmpy2.gcd(product, self.n) != 1:
             raise PeerError("The peer sent an invalid Paillier ciphertext.")
-        return ciphertexts
 
-    def combine(self, terms: Sequence[tuple[mpz, int]]) -> mpz:
-        """A ciphertext of Σ weight·plaintext, from (ciphertext, weight) pairs.
+    def load(self, ciphertexts: Bytes) -> Any:
+        """Prepare checked ciphertexts for `weighted_sums` in this process."""
+        return arithmetic().load(self.n, ciphertexts)
+
+    def weighted_sums(self, loaded: Any, rows: WeightedRows) -> bytes:
+        """For each row, a ciphertext of Σ weight·plaintext.
 
         It shows the weights to the key's owner until it has been through a `Rerandomiser`.
         """
-        total = product_of_powers((term for term in terms if term[1] > 0), self.n_square)
-        if negative := [(ciphertext, -weight) for ciphertext, weight in terms if weight < 0]:
-            inverse = gmpy2.invert(product_of_powers(negative, self.n_square), self.n_square)
-            total = total * inverse % self.n_square
-        return total
-
-    def add_plain(self, ciphertext: mpz, plaintext: int) -> mpz:
-        # c·(1 + m·n) = c + (c·m mod n)·n, which needs products of only half the length.
-        return (ciphertext + ciphertext % self.n * plaintext % self.n * self.n) % self.n_square
+        return arithmetic().weighted_sums(self.n, loaded, rows)
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,20 +105,23 @@ class PrimeFactor:
     """One prime of n, with what decrypts modulo that prime."""
 
     prime: mpz
-    square: mpz
-    order: mpz  # a ciphertext's randomness to this power is 1 modulo the square
+    order: mpz  # a ciphertext's randomness to this power is 1 modulo the prime's square
     scale: mpz  # undoes what that power does to the plaintext
 
     @classmethod
     def of(cls, prime: mpz, order: mpz, n: mpz) -> "PrimeFactor":
-        return cls(prime, prime * prime, order, gmpy2.invert(order * (n // prime), prime))
+        return cls(prime, order, gmpy2.invert(order * (n // prime), prime))
 
-    def residue(self, ciphertext: mpz) -> int:
-        """The plaintext modulo this prime."""
-        multiple, rest = divmod(powmod(ciphertext, self.order, self.square), self.prime)
-        if rest != 1:
-            raise SecretCheckError("The peer sent an invalid Paillier ciphertext.")
-        return int(multiple * self.scale % self.prime)
+    def residues(self, ciphertexts: Bytes, width: int, together: int, shift: int) -> list[mpz]:
+        """The plaintexts modulo this prime, with each `together` of them `shift` bits apart."""
+        prime, residues = self.prime, []
+        powers = arithmetic().joined_powers(prime, self.order, ciphertexts, width, together, shift)
+        for power in powers:
+            multiple, rest = divmod(power, prime)
+            if rest != 1:
+                raise SecretCheckError("The peer sent an invalid Paillier ciphertext.")
+            residues.append(multiple * self.scale % prime)
+        return residues
 
 
 @dataclass(frozen=True)
@@ -148,28 +148,26 @@ class SecretKey:
         factors = PrimeFactor.of(p, a, n), PrimeFactor.of(q, b, n)
         return cls(PublicKey.of(size, n, h), private, factors)
 
-    def decrypt(self, ciphertexts: Sequence[mpz], bits: int) -> list[int]:
-        """The plaintexts, each of which the protocol keeps in [0, 2^bits).
+    def decrypt(self, ciphertexts: Bytes, bits: int) -> list[int]:
+        """Check and decrypt the peer's ciphertexts, whose plaintexts must be in [0, 2^bits).
 
         Plaintexts below one prime need only that prime's half of the work, and several short
         ones share it.
         """
-        together = self.public.size.decrypted_together(bits)
+        self.public.check(ciphertexts)
+        width, together = (
+            self.public.size.ciphertext_bytes,
+            self.public.size.decrypted_together(bits),
+        )
         if not together:
-            return [_below(self._decrypt_fully(one), bits) for one in ciphertexts]
-        groups = chunks(ciphertexts, together)
-        return [plaintext for group in groups for plaintext in self._decrypt_short(group, bits)]
-
-    def _decrypt_fully(self, ciphertext: mpz) -> int:
-        return self.private.crt(*(factor.residue(ciphertext) for factor in self.factors))
-
-    def _decrypt_short(self, ciphertexts: Sequence[mpz], bits: int) -> list[int]:
-        factor, square = self.factors[0], self.factors[0].square
-        joined = mpz(1)
-        for ciphertext in reversed(ciphertexts):
-            joined = (powmod(joined, 1 << bits, square) if joined != 1 else 1) * ciphertext % square
-        packed = _below(factor.residue(joined), bits * len(ciphertexts))
-        return unpack_shifted(packed, bits, len(ciphertexts))
+            halves = [factor.residues(ciphertexts, width, 1, 0) for factor in self.factors]
+            return [_below(self.private.crt(*pair), bits) for pair in zip(*halves, strict=True)]
+        groups = spans(len(ciphertexts) // width, together)
+        residues = self.factors[0].residues(ciphertexts, width, together, bits)
+        plaintexts = []
+        for group, joined in zip(groups, residues, strict=True):
+            plaintexts += unpack_shifted(_below(joined, bits * len(group)), bits, len(group))
+        return plaintexts
 
 
 @dataclass(frozen=True)
@@ -184,25 +182,21 @@ class Encryptor:
         size = key.public.size
         return cls(key, Comb.plan(size.exponent_bits, uses, table_bytes // size.entry_bytes))
 
-    def encrypt(self, plaintexts: Iterable[int]) -> list[mpz]:
-        public, (p, q) = self.key.public, self.key.factors
-        p_table = fixed_base(public.base % p.square, p.square, self.comb)
-        q_table = fixed_base(public.base % q.square, q.square, self.comb)
-        inverse = gmpy2.invert(p.square, q.square)
-        ciphertexts = []
-        for plaintext in plaintexts:
-            p_exponent, q_exponent = self._exponents()
-            low, high = p_table.power(p_exponent), q_table.power(q_exponent)
-            zero = low + (high - low) * inverse % q.square * p.square
-            ciphertexts.append(public.add_plain(zero, plaintext))
-        return ciphertexts
+    def encrypt(self, plaintexts: Sequence[int]) -> list[mpz]:
+        return to_integers(self.encrypt_all(plaintexts), self.key.public.size.ciphertext_bytes)
 
-    def _exponents(self) -> list[int]:
-        """A fresh exponent, as each of the two primes needs it."""
+    def encrypt_all(self, plaintexts: Sequence[int]) -> bytes:
+        primes, base = [factor.prime for factor in self.key.factors], self.key.public.base
+        exponents = self._exponents(len(plaintexts))
+        return arithmetic().encrypt(primes, base, self.comb, exponents, plaintexts)
+
+    def _exponents(self, count: int) -> list[list[int]]:
+        """So many fresh exponents, as each of the two primes needs them."""
         size = self.key.public.size
-        if size.subgroup:  # together these are one exponent that is uniform modulo h's order
-            return [secrets.randbelow(int(factor.order)) for factor in self.key.factors]
-        return 2 * [secrets.randbits(size.exponent_bits)]
+        if size.subgroup:  # a pair of these is one exponent that is uniform modulo h's order
+            orders = [int(factor.order) for factor in self.key.factors]
+            return [[secrets.randbelow(order) for _ in range(count)] for order in orders]
+        return 2 * [[secrets.randbits(size.exponent_bits) for _ in range(count)]]
 
 
 @dataclass(frozen=True)
@@ -218,11 +212,10 @@ class Rerandomiser:
         bits = key.size.hiding_exponent_bits(weight_sum)
         return cls(key, bits, Comb.plan(bits, uses, table_bytes // key.size.entry_bytes))
 
-    def reply(self, ciphertext: mpz, mask: int) -> mpz:
-        """A ciphertext of the plaintext plus `mask` that shows nothing of how it was made."""
-        key = self.key
-        zero = fixed_base(key.base, key.n_square, self.comb).power(secrets.randbits(self.bits))
-        return key.add_plain(ciphertext, mask) * zero % key.n_square
+    def replies(self, ciphertexts: Bytes, masks: Sequence[int]) -> bytes:
+        """Ciphertexts of each plaintext plus its mask that show nothing of how they were made."""
+        key, exponents = self.key, [secrets.randbits(self.bits) for _ in masks]
+        return arithmetic().rerandomise(key.n, key.base, self.comb, ciphertexts, exponents, masks)
 
 
 def _prime_and_order(size: KeySize) -> tuple[mpz, mpz]:
@@ -246,11 +239,7 @@ def _is_prime(candidate: mpz) -> bool:
     return all(gmpy2.gcd(candidate, each) == 1 for each in _SIEVES) and gmpy2.is_prime(candidate)
 
 
-def _below(plaintext: int, bits: int) -> int:
+def _below(plaintext: mpz, bits: int) -> int:
     if plaintext >> bits:
         raise SecretCheckError("The peer sent a Paillier ciphertext whose content is out of range.")
-    return plaintext
-
-
-def _integers(data: Bytes, size: int) -> list[mpz]:
-    return [mpz.from_bytes(each, "little") for each in chunks(bytes(data), size)]
+    return int(plaintext)

@@ -23,7 +23,8 @@ from sparsefed.spans import ceil_div, chunks, spans
 
 # The rating party sends this many offers before it reads the answers. Those come to about a
 # megabyte, far less than a channel holds in flight, so the parties are never both stuck sending.
-MESSAGES_PER_ROUND = 256
+MESSAGES_PER_ROUND = 64
+REPLIES_PER_MESSAGE = 8  # one for each vector lane
 ENTRY_BYTES = 64  # one non-zero's row, column and weight, with the copies made on the way
 # Beyond the squarings that shift a slot, a triple's two weights cost this many products a bit.
 PRODUCTS_PER_WEIGHT_BIT = 2.3
@@ -37,8 +38,7 @@ def _sizes(spec: ProductSpec) -> triples.Sizes:
 
 def _triples_per_message(spec: ProductSpec) -> int:
     """How many triples travel together. They fill a whole number of replies."""
-    slots = _sizes(spec).slots
-    return slots * ceil_div(paillier_costs.CIPHERTEXTS_PER_MESSAGE // 2, slots)
+    return _sizes(spec).slots * REPLIES_PER_MESSAGE
 
 
 def _rounds(spec: ProductSpec, entries: np.ndarray) -> Iterator[list[Products]]:

@@ -9,13 +9,13 @@ arithmetic may wrap.
 from dataclasses import dataclass
 
 import numpy as np
-from gmpy2 import mpz
 
 from sparsefed.crypto import randomness, ring
 from sparsefed.crypto.paillier import packing
-from sparsefed.crypto.paillier.scheme import Encryptor, PublicKey, Rerandomiser, SecretKey
+from sparsefed.crypto.paillier.arithmetic import WeightedRows
+from sparsefed.crypto.paillier.scheme import Encryptor, Rerandomiser, SecretKey
 from sparsefed.crypto.paillier.sizes import KeySize
-from sparsefed.spans import ceil_div, spans
+from sparsefed.spans import ceil_div, chunks, spans
 
 
 @dataclass(frozen=True)
@@ -62,18 +62,17 @@ class Sizes:
         opening = ring.reduce(np.stack([e, f]), self.modulus)
         return ring.pack(opening, ring.bits(self.modulus)) + ciphertexts
 
-    def read(
-        self, key: PublicKey, message: bytes, count: int
-    ) -> tuple[np.ndarray, np.ndarray, list[mpz]]:
+    def read(self, message: bytes, count: int) -> tuple[np.ndarray, np.ndarray, bytes]:
+        """Undo `write`. The ciphertexts are not yet checked."""
         split = self.opening_bytes(count)
         e, f = ring.unpack_residues(message[:split], 2 * count, self.modulus).reshape(2, count)
-        return e, f, key.load_checked(message[split:])
+        return e, f, message[split:]
 
 
 def offer(encryptor: Encryptor, sizes: Sizes, x: np.ndarray) -> tuple[bytes, np.ndarray]:
     """The rating party's message, and the a₀ and b₀ that it keeps."""
     kept = randomness.uniform((2, x.size), sizes.modulus)
-    ciphertexts = encryptor.key.public.dump(encryptor.encrypt(kept.reshape(-1).tolist()))
+    ciphertexts = encryptor.encrypt_all(kept.reshape(-1).tolist())
     return sizes.write(x - kept[0], -kept[1], ciphertexts), kept
 
 
@@ -82,37 +81,44 @@ def answer(
 ) -> tuple[bytes, np.ndarray]:
     """The social party's message, and its shares of the products."""
     key, count = rerandomiser.key, w.size
-    e, f, ciphertexts = sizes.read(key, message, count)
+    e, f, ciphertexts = sizes.read(message, count)
+    key.check(ciphertexts)
     a, b = randomness.uniform((2, count), sizes.modulus)
     masks = packing.draw_masks(sizes.cross_bound, count)
-    replies = []
-    for group in spans(count, sizes.slots):
-        total = mpz(1)
-        for i in reversed(group):
-            summands = [(ciphertexts[i], int(b[i])), (ciphertexts[count + i], int(a[i]))]
-            total = key.combine([(total, 1 << sizes.slot_bits), *summands])
-        mask = packing.pack_shifted(masks[group.start : group.stop], sizes.slot_bits)
-        replies.append(rerandomiser.reply(total, mask))
-    c = a * b - _residues(masks, sizes.modulus)
+    cross = key.weighted_sums(key.load(ciphertexts), _cross_weights(sizes, a.tolist(), b.tolist()))
+    packed = [packing.pack_shifted(group, sizes.slot_bits) for group in chunks(masks, sizes.slots)]
+    replies = rerandomiser.replies(cross, packed)
+    c = a * b - packing.residues(masks, sizes.modulus)
     e, f = e - a, f + w - b
-    return sizes.write(-a, w - b, key.dump(replies)), c + e * b + f * a
+    return sizes.write(-a, w - b, replies), c + e * b + f * a
+
+
+def _cross_weights(sizes: Sizes, a: list[int], b: list[int]) -> WeightedRows:
+    """For each reply, weights that put a triple's a₀b₁ + b₀a₁ into each slot.
+
+    The offer's ciphertexts are all the a₀, and then all the b₀.
+    """
+    count, rows = len(a), []
+    for group in spans(count, sizes.slots):
+        row = []
+        for slot, triple in enumerate(group):
+            shift = slot * sizes.slot_bits
+            row += [(triple, b[triple] << shift), (count + triple, a[triple] << shift)]
+        rows.append(row)
+    return WeightedRows.of(rows)
 
 
 def finish(
     key: SecretKey, sizes: Sizes, x: np.ndarray, kept: np.ndarray, message: bytes
 ) -> np.ndarray:
     """The rating party's shares of the products."""
-    e, f, replies = sizes.read(key.public, message, x.size)
+    e, f, replies = sizes.read(message, x.size)
     cross = [
         value
         for plaintext in key.decrypt(replies, sizes.reply_bits)
         for value in packing.unpack_shifted(plaintext, sizes.slot_bits, sizes.slots)
     ]
     a, b = kept
-    c = a * b + _residues(cross[: x.size], sizes.modulus)
+    c = a * b + packing.residues(cross[: x.size], sizes.modulus)
     e, f = e + x - a, f - b
     return c + e * b + f * a + e * f
-
-
-def _residues(values: list[int], modulus: int) -> np.ndarray:
-    return np.array([value % modulus for value in values], np.uint64)

@@ -4,21 +4,26 @@ X becomes a database of records. A record covers ``window`` users and has ``widt
 Each user gets ``width`` replies: the k-th is a weighted sum of the k-th plaintexts of some records.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
 from sparsefed.crypto.paillier import packing
+from sparsefed.crypto.paillier.arithmetic import WeightedRows
 from sparsefed.protocols.cost import paillier_costs
 from sparsefed.protocols.cost.counts import Operation, Work
 from sparsefed.protocols.spec import ProductSpec
 from sparsefed.spans import ceil_div, chunks, spans
 
 PRODUCTS_FOR_WEIGHTS = 16  # about what a row's few distinct short weights add to its one a link
+SUMMANDS_PER_TASK = 1 << 14  # bounds the memory of a task, unless it is a single row
 
 
 class Layout(ABC):
+    messages_per_sum_task: int  # how many messages' users one task makes the sums for
     window: int
     width: int
     weight_sum: int  # a bound on the sum of the sizes of one reply's weights
@@ -56,21 +61,31 @@ class Layout(ABC):
     def user_spans(self) -> list[range]:
         return spans(self.spec.users, self.per_message)
 
-    @abstractmethod
-    def pack(self, rows: np.ndarray) -> list[int]:
-        """The plaintexts of the record for these rows of X."""
+    def sum_spans(self, row_starts: np.ndarray) -> Iterator[range]:
+        """The users of each task that makes sums, from where each row of L starts."""
+        most_links, start = SUMMANDS_PER_TASK // self.width, 0
+        while start < self.spec.users:
+            by_users = start + self.per_message * self.messages_per_sum_task
+            by_links = np.searchsorted(row_starts, int(row_starts[start]) + most_links, "right") - 1
+            stop = max(start + 1, min(by_users, int(by_links)))
+            yield range(start, stop)
+            start = stop
 
     @abstractmethod
-    def weights(self, columns: list[int], values: list[int]) -> dict[int, int]:
-        """One row of L, as the weight of each record that it needs."""
+    def pack(self, x: np.ndarray) -> list[int]:
+        """The plaintexts of the records for these rows of X."""
 
     @abstractmethod
-    def masks(self) -> tuple[list[int], list[int]]:
-        """Fresh masks for one user: one for each reply, and what they add to each factor."""
+    def weights(self, links: WeightedRows) -> WeightedRows:
+        """Rows of L, as the weight of each record that they need."""
+
+    @abstractmethod
+    def masks(self, users: int) -> tuple[list[int], list[int]]:
+        """Fresh masks for some users: one for each reply, and what they add to each factor."""
 
     @abstractmethod
     def read(self, plaintexts: list[int]) -> list[int]:
-        """Each factor's masked value, from one user's decrypted replies."""
+        """Each factor's masked value, user after user, from their decrypted replies."""
 
     @abstractmethod
     def count(self, row_lengths: np.ndarray) -> Work:
@@ -81,6 +96,7 @@ class FactorSlots(Layout):
     """One user's factors side by side, so that a link costs one product of ciphertexts."""
 
     window = 1
+    messages_per_sum_task = 8  # so that one long row does not leave the other lanes idle
 
     def __init__(self, spec: ProductSpec, max_slots: int | None = None) -> None:
         super().__init__(spec)
@@ -89,22 +105,26 @@ class FactorSlots(Layout):
         self.weight_sum = spec.max_row_sum
         self.reply_bits = self._slots * self.slot_bits
 
-    def _packed(self, values: list[int]) -> list[int]:
-        return [packing.pack_shifted(part, self.slot_bits) for part in chunks(values, self._slots)]
+    def _packed(self, users: list[list[int]]) -> list[int]:
+        parts = (part for factors in users for part in chunks(factors, self._slots))
+        return [packing.pack_shifted(part, self.slot_bits) for part in parts]
 
-    def pack(self, rows: np.ndarray) -> list[int]:
-        return self._packed(rows[0].tolist())
+    def pack(self, x: np.ndarray) -> list[int]:
+        return self._packed(x.tolist())
 
-    def weights(self, columns: list[int], values: list[int]) -> dict[int, int]:
-        return dict(zip(columns, values, strict=True))
+    def weights(self, links: WeightedRows) -> WeightedRows:
+        return links
 
-    def masks(self) -> tuple[list[int], list[int]]:
-        masks = packing.draw_masks(self.bound, self.spec.factors)
-        return self._packed(masks), masks
+    def masks(self, users: int) -> tuple[list[int], list[int]]:
+        masks = packing.draw_masks(self.bound, users * self.spec.factors)
+        return self._packed(chunks(masks, self.spec.factors)), masks
 
     def read(self, plaintexts: list[int]) -> list[int]:
-        parts = (packing.unpack_shifted(each, self.slot_bits, self._slots) for each in plaintexts)
-        return [value for part in parts for value in part][: self.spec.factors]
+        values = []
+        for replies in chunks(plaintexts, self.width):
+            parts = (packing.unpack_shifted(each, self.slot_bits, self._slots) for each in replies)
+            values += list(itertools.chain.from_iterable(parts))[: self.spec.factors]
+        return values
 
     def count(self, row_lengths: np.ndarray) -> Work:
         spec, rows = self.spec, int(np.count_nonzero(row_lengths))
@@ -124,6 +144,8 @@ class UserWindows(Layout):
     and the rating party adds them up.
     """
 
+    messages_per_sum_task = 1
+
     def __init__(self, spec: ProductSpec) -> None:
         super().__init__(spec)
         self.width = spec.factors
@@ -138,17 +160,23 @@ class UserWindows(Layout):
     def _slots(self) -> packing.CrtPacking:
         return packing.CrtPacking.above(self.slot_bits, self.window)
 
-    def pack(self, rows: np.ndarray) -> list[int]:
-        return [self.slots.pack(factor) for factor in rows.T.tolist()]
+    def pack(self, x: np.ndarray) -> list[int]:
+        windows = chunks(x, self.window)
+        return [self.slots.pack(factor) for window in windows for factor in window.T.tolist()]
 
-    def weights(self, columns: list[int], values: list[int]) -> dict[int, int]:
-        windows: dict[int, list[int]] = defaultdict(lambda: [0] * self.window)
-        for column, value in zip(columns, values, strict=True):
-            windows[column // self.window][column % self.window] = value
-        return {record: self.slots.pack(window) for record, window in windows.items()}
+    def weights(self, links: WeightedRows) -> WeightedRows:
+        rows = []
+        for row in links.rows():
+            windows: dict[int, list[int]] = defaultdict(lambda: [0] * self.window)
+            for column, weight in row:
+                windows[column // self.window][column % self.window] = weight
+            rows.append([(record, self.slots.pack(window)) for record, window in windows.items()])
+        return WeightedRows.of(rows)
 
-    def masks(self) -> tuple[list[int], list[int]]:
-        tensor = [packing.draw_masks(self.bound, self.window) for _ in range(self.width)]
+    def masks(self, users: int) -> tuple[list[int], list[int]]:
+        tensor = chunks(
+            packing.draw_masks(self.bound, users * self.width * self.window), self.window
+        )
         return [self.slots.hide(masks, self.records) for masks in tensor], list(map(sum, tensor))
 
     def read(self, plaintexts: list[int]) -> list[int]:

@@ -23,6 +23,7 @@ from scipy import sparse
 from sparsefed.compute.pool import Pool
 from sparsefed.compute.store import Shared, Store
 from sparsefed.crypto import ring
+from sparsefed.crypto.paillier.arithmetic import WeightedRows
 from sparsefed.errors import LimitError
 from sparsefed.progress import track
 from sparsefed.protocols.base import Half, Protocol, RatingHalf, SocialHalf
@@ -50,6 +51,7 @@ class SenRating(SenHalf, RatingHalf):
     def setup(self) -> None:
         layout = self.design.layout
         log.info("Retrieval by %s.", self.design.reason)
+        paillier_steps.warm_workers(self, len(layout.user_spans), sums.__name__)
         with self.part("USᵀ"):
             self._key = paillier_steps.send_new_key(self.channel, self.spec)  # 1
             self._encryptor = paillier_steps.plan_encryptor(self, self._key, layout.ciphertexts)
@@ -97,8 +99,16 @@ class SenSocial(SenHalf, SocialHalf):
             )
         self._needed = np.unique(columns // layout.window)
 
+    def _stored_links(self, users: range) -> WeightedRows:
+        """These users' rows, with columns that count only the users whose records are stored."""
+        window, rows = self.design.layout.window, self._links[users.start : users.stop]
+        records, places = np.divmod(rows.indices, window)
+        columns = np.searchsorted(self._needed, records) * window + places
+        return WeightedRows(rows.indptr, columns, rows.data)
+
     def setup(self) -> None:
         layout, method = self.design.layout, self.design.method
+        paillier_steps.warm_workers(self, len(layout.user_spans), sums.__name__)
         with self.part("USᵀ"):
             self._key = paillier_steps.receive_key(self.channel, self.spec)  # 1
             self._rerandomiser = paillier_steps.plan_rerandomiser(
@@ -130,18 +140,15 @@ class SenSocial(SenHalf, SocialHalf):
 
     def _receive_records(self, records: Store) -> None:
         for span, payload in self.design.method.fetch(self, self._needed):
-            self._key.load_checked(payload)
+            self._key.check(payload)
             first, last = np.searchsorted(self._needed, (span.start, span.stop))
             rows = np.frombuffer(payload, np.uint8).reshape(len(span), -1)
             records.append(rows[self._needed[first:last] - span.start])
 
     def _combine(self, records: Shared, combined: Store) -> None:
         layout = self.design.layout
-        blocks = (self._links[users.start : users.stop] for users in layout.user_spans)
-        tasks = (
-            (self._key, layout, records, rows, sums.places(layout, self._needed, rows))
-            for rows in blocks
-        )
+        blocks = map(self._stored_links, layout.sum_spans(self._links.indptr))
+        tasks = ((self._key, layout, records, links) for links in blocks)
         for rows in self.pool.map(sums.combine, tasks):
             combined.append(rows)
 

@@ -1,10 +1,16 @@
 """Steps that the Paillier protocols have in common."""
 
+from sparsefed.crypto.paillier import path
 from sparsefed.crypto.paillier.scheme import Encryptor, PublicKey, Rerandomiser, SecretKey
 from sparsefed.protocols.base import Half
 from sparsefed.protocols.cost.paillier_costs import table_budget
 from sparsefed.protocols.spec import ProductSpec
 from sparsefed.transport.channel import Channel
+
+
+def warm_workers(half: Half, tasks: int, module: str) -> None:
+    """Have the workers load the arithmetic and the tasks' ``module`` while the key is made."""
+    half.pool.sized_for(tasks).warm([path.module_name(), module])
 
 
 def send_new_key(channel: Channel, spec: ProductSpec) -> SecretKey:

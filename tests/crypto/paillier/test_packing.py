@@ -1,4 +1,3 @@
-from gmpy2 import mpz
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -6,6 +5,7 @@ from sparsefed.crypto.paillier import packing
 from sparsefed.crypto.paillier.packing import CrtPacking
 from sparsefed.crypto.paillier.scheme import Encryptor, Rerandomiser, SecretKey
 from sparsefed.crypto.paillier.sizes import KeySize
+from tests.support.paillier import weighted_sums
 
 VALUES = st.lists(st.integers(-1000, 1000), min_size=3, max_size=3)
 
@@ -14,15 +14,16 @@ def test_the_papers_inner_product_is_69():
     x, y = [1, 2, 3, 4, 5, 6, 7, 8, 9], [1, 2, 0, 0, 0, 0, 0, 8, 0]
     key, bound = SecretKey.generate(KeySize(768)), 100
     slots = CrtPacking.above(packing.slot_bits(bound), 3)
-    windows = Encryptor.plan(key, 3, 1 << 16).encrypt(slots.pack(x[i : i + 3]) for i in (0, 3, 6))
+    plaintexts = [slots.pack(x[i : i + 3]) for i in (0, 3, 6)]
+    windows = Encryptor.plan(key, 3, 1 << 16).encrypt_all(plaintexts)
 
-    total = key.public.combine([(windows[0], slots.pack(y[:3])), (windows[2], slots.pack(y[6:]))])
-    assert slots.unpack(key.private.raw_decrypt(int(total))) == [1, 68, 0]
+    total = weighted_sums(windows, [[(0, slots.pack(y[:3])), (2, slots.pack(y[6:]))]], key.public)
+    assert slots.unpack(key.private.raw_decrypt(int.from_bytes(total, "little"))) == [1, 68, 0]
 
     masks = packing.draw_masks(bound, 3)
     rerandomiser = Rerandomiser.plan(key.public, 3 * slots.modulus, 1, 1 << 16)
-    reply = rerandomiser.reply(mpz(total), slots.hide(masks, 3))
-    (opened,) = key.decrypt([reply], slots.hidden_bits(3))
+    reply = rerandomiser.replies(total, [slots.hide(masks, 3)])
+    (opened,) = key.decrypt(reply, slots.hidden_bits(3))
     assert sum(slots.unpack(opened)) - sum(masks) == 69
 
 

@@ -8,10 +8,10 @@ from gmpy2 import mpz
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sparsefed.crypto.paillier.powers import FixedBase
 from sparsefed.crypto.paillier.scheme import Encryptor, PublicKey, Rerandomiser, SecretKey
 from sparsefed.crypto.paillier.sizes import KeySize
 from sparsefed.errors import PeerError, SecretCheckError
+from tests.support.paillier import dump, integers, recorded_exponents, weighted_sums
 
 BITS = 512
 TABLE_BYTES = 1 << 16
@@ -24,6 +24,10 @@ BOTH_KEYS = pytest.mark.parametrize("key", [KEY, FULL_KEY], ids=["subgroup", "fu
 
 def key_bytes(n, h):
     return int(n).to_bytes(BITS // 8, "little") + int(h).to_bytes(BITS // 8, "little")
+
+
+def by_phe(key, ciphertexts):
+    return [key.private.raw_decrypt(int(each)) for each in integers(ciphertexts, key.public)]
 
 
 def test_a_full_group_key_has_the_form_that_short_exponents_need():
@@ -58,33 +62,32 @@ def test_the_subgroup_grows_with_the_keys_strength():
 
 
 @pytest.mark.parametrize("subgroup", [True, False])
-def test_phe_reads_ciphertexts_and_replies_at_the_default_size(subgroup):
+def test_phe_reads_ciphertexts_and_replies_at_the_default_size(path, subgroup):
     key = SecretKey.generate(KeySize(3072, subgroup))
     plaintext = secrets.randbits(3070)
-    (fresh,) = Encryptor.plan(key, 1, TABLE_BYTES).encrypt([plaintext])
-    reply = Rerandomiser.plan(key.public, 1, 1, TABLE_BYTES).reply(fresh, 5)
-    by_phe = [key.private.raw_decrypt(int(each)) for each in (fresh, reply)]
-    assert key.decrypt([fresh, reply], 3071) == by_phe == [plaintext, plaintext + 5]
+    fresh = Encryptor.plan(key, 1, TABLE_BYTES).encrypt_all([plaintext])
+    both = fresh + Rerandomiser.plan(key.public, 1, 1, TABLE_BYTES).replies(fresh, [5])
+    assert key.decrypt(both, 3071) == by_phe(key, both) == [plaintext, plaintext + 5]
 
 
 @BOTH_KEYS
 @pytest.mark.parametrize("bits", [1, 50, 127, 128, 255, 256, 511])
-def test_every_way_to_decrypt_agrees_with_phe(key, bits):
+def test_every_way_to_decrypt_agrees_with_phe(path, key, bits):
     """Several plaintexts share one prime up to 127 bits, one has it up to 255, and then both."""
     plaintexts = [2**bits - 1, 0, *(secrets.randbits(bits) for _ in range(9)), 2**bits - 1]
-    fresh = Encryptor.plan(key, 12, TABLE_BYTES).encrypt(plaintexts)
+    fresh = Encryptor.plan(key, 12, TABLE_BYTES).encrypt_all(plaintexts)
     rerandomiser = Rerandomiser.plan(key.public, 1, 12, TABLE_BYTES)
-    negated = (key.public.combine([(each, -1)]) for each in fresh)
-    replies = [rerandomiser.reply(c, 2 * m) for c, m in zip(negated, plaintexts, strict=True)]
+    negated = weighted_sums(fresh, [[(place, -1)] for place in range(12)], key.public)
+    replies = rerandomiser.replies(negated, [2 * plaintext for plaintext in plaintexts])
     for ciphertexts in (fresh, replies):
-        by_phe = [key.private.raw_decrypt(int(each)) for each in ciphertexts]
-        assert key.decrypt(ciphertexts, bits) == by_phe == plaintexts
+        assert key.decrypt(ciphertexts, bits) == by_phe(key, ciphertexts) == plaintexts
 
 
 @pytest.mark.parametrize("bits", [50, 255, 511])
-def test_phes_own_ciphertexts_open_in_the_full_group_and_are_refused_in_a_subgroup(bits):
+def test_phes_own_ciphertexts_open_in_the_full_group_and_are_refused_in_a_subgroup(path, bits):
     def from_phe(key):
-        return key.decrypt([mpz(key.private.public_key.raw_encrypt(m)) for m in (7, 8)], bits)
+        ciphertexts = [key.private.public_key.raw_encrypt(m) for m in (7, 8)]
+        return key.decrypt(dump(ciphertexts, key.public), bits)
 
     assert from_phe(FULL_KEY) == [7, 8]
     with pytest.raises(SecretCheckError, match="invalid"):
@@ -92,36 +95,38 @@ def test_phes_own_ciphertexts_open_in_the_full_group_and_are_refused_in_a_subgro
 
 
 @pytest.mark.parametrize("bits", [50, 200, 300])
-def test_a_plaintext_past_its_bound_is_refused(bits):
+def test_a_plaintext_past_its_bound_is_refused(path, bits):
     with pytest.raises(PeerError, match="out of range"):
-        KEY.decrypt(ENCRYPTOR.encrypt([2**bits]), bits)
+        KEY.decrypt(ENCRYPTOR.encrypt_all([2**bits]), bits)
 
 
-def test_encryption_is_randomised():
-    assert len(set(ENCRYPTOR.encrypt([7] * 20))) == 20
+def test_encryption_is_randomised(path):
+    assert len(set(integers(ENCRYPTOR.encrypt_all([7] * 20), PUBLIC))) == 20
 
 
 @given(st.lists(st.tuples(st.integers(-(2**30), 2**30), st.integers(-300, 300)), max_size=12))
-def test_a_reply_holds_the_weighted_sum_plus_the_mask(terms):
-    ciphertexts = ENCRYPTOR.encrypt(value for value, _ in terms)
-    total = PUBLIC.combine([(c, weight) for c, (_, weight) in zip(ciphertexts, terms, strict=True)])
-    reply = Rerandomiser.plan(PUBLIC, 3600, 50, TABLE_BYTES).reply(total, 2**50)
-    assert KEY.decrypt([reply], 51) == [2**50 + sum(value * weight for value, weight in terms)]
+def test_a_reply_holds_the_weighted_sum_plus_the_mask(path, summands):
+    ciphertexts = ENCRYPTOR.encrypt_all([value for value, _ in summands])
+    total = weighted_sums(ciphertexts, [list(enumerate(w for _, w in summands))], PUBLIC)
+    reply = Rerandomiser.plan(PUBLIC, 3600, 50, TABLE_BYTES).replies(total, [2**50])
+    assert KEY.decrypt(reply, 51) == [2**50 + sum(value * weight for value, weight in summands)]
 
 
 @BOTH_KEYS
 @pytest.mark.parametrize("weight_sum", [1, 2**21, 2**200, 2**400])
-def test_the_fresh_exponent_drowns_what_the_owner_can_compute(key, weight_sum, monkeypatch):
-    exponents, power, public = [], FixedBase.power, key.public
-    monkeypatch.setattr(FixedBase, "power", lambda self, e: exponents.append(e) or power(self, e))
-    Encryptor.plan(key, 32, TABLE_BYTES).encrypt([0] * 32)
+def test_the_fresh_exponent_drowns_what_the_owner_can_compute(path, key, weight_sum):
+    public = key.public
+    with recorded_exponents() as drawn:
+        Encryptor.plan(key, 32, TABLE_BYTES).encrypt_all([0] * 32)
+    exponents = [exponent for _, exponent in drawn]
     own = max(exponents)
     assert own.bit_length() >= public.size.exponent_bits - 1
     assert len(set(exponents)) == (64 if public.size.subgroup else 32)
 
     rerandomiser = Rerandomiser.plan(public, weight_sum, 32, TABLE_BYTES)
-    exponents.clear()
-    replies = [rerandomiser.reply(mpz(1), 0) for _ in range(32)]
+    with recorded_exponents() as drawn:
+        replies = integers(rerandomiser.replies(dump([1] * 32, public), [0] * 32), public)
+    exponents = [exponent for _, exponent in drawn]
     assert replies == [pow(public.base, exponent, public.n_square) for exponent in exponents]
     order = math.prod(factor.order for factor in key.factors)
     hidden = order if public.size.subgroup else min(own * weight_sum, order)
@@ -171,10 +176,13 @@ def test_a_broken_key_is_refused(data):
     "bad", [0, KEY.private.p, PUBLIC.n, PUBLIC.n_square + 1], ids=["0", "p", "n", "n²+1"]
 )
 def test_one_bad_ciphertext_among_good_ones_is_refused(bad):
-    good = ENCRYPTOR.encrypt([1, 2])
-    assert PUBLIC.load_checked(PUBLIC.dump(good)) == good
-    with pytest.raises(PeerError, match="invalid Paillier ciphertext"):
-        PUBLIC.load_checked(PUBLIC.dump([good[0], mpz(bad), good[1]]))
+    good = ENCRYPTOR.encrypt_all([1, 2])
+    PUBLIC.check(good)
+    mixed = good[:SIZE] + dump([mpz(bad)], PUBLIC) + good[SIZE:]
+    for refusing in (PUBLIC.check, lambda data: KEY.decrypt(data, 2)):
+        with pytest.raises(PeerError, match="invalid Paillier ciphertext") as caught:
+            refusing(mixed)
+        assert not isinstance(caught.value, SecretCheckError)  # no secret took part
 
 
 SIZE = KeySize(BITS).ciphertext_bytes
@@ -188,8 +196,8 @@ def test_any_bytes_are_a_key_or_a_peer_error(data):
 
 
 @given(ANY_BYTES, st.sampled_from([100, 255, 511]))
-def test_any_bytes_are_ciphertexts_or_a_peer_error(data, bits):
+def test_any_bytes_are_ciphertexts_or_a_peer_error(path, data, bits):
     with contextlib.suppress(PeerError):
-        ciphertexts = PUBLIC.load_checked(data)
-        assert PUBLIC.dump(ciphertexts) == data
-        assert all(0 <= plaintext < 2**bits for plaintext in KEY.decrypt(ciphertexts, bits))
+        PUBLIC.check(data)
+        assert dump(integers(data, PUBLIC), PUBLIC) == data
+        assert all(0 <= plaintext < 2**bits for plaintext in KEY.decrypt(data, bits))

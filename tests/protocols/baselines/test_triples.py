@@ -12,7 +12,7 @@ from sparsefed.crypto.paillier import packing
 from sparsefed.crypto.paillier.scheme import Encryptor, Rerandomiser
 from sparsefed.errors import PeerError
 from sparsefed.protocols.baselines import triples
-from tests.support.paillier import KEY, PUBLIC, decrypt, randomness_of
+from tests.support.paillier import KEY, PUBLIC, decrypt, integers, randomness_of, weighted_sums
 
 SIZES = triples.Sizes(2**40, PUBLIC.size)
 ENCRYPTOR = Encryptor.plan(KEY, 100, 1 << 16)
@@ -31,7 +31,7 @@ def exchange(x, w):
 def on_zeros():
     """With x = w = 0 the openings give away the social party's a and b, as a right guess would."""
     offer, kept, answer, _ = exchange(ZEROS, ZEROS)
-    offered, answered = (SIZES.read(PUBLIC, message, COUNT) for message in (offer, answer))
+    offered, answered = (SIZES.read(message, COUNT) for message in (offer, answer))
     a, b = (ring.negate(opening, SIZES.modulus).tolist() for opening in answered[:2])
     return offered, kept.tolist(), answered, (a, b)
 
@@ -51,11 +51,11 @@ def test_the_openings_hide_both_inputs(on_zeros):
     assert (openings.max(axis=1) > SIZES.modulus // 2).all()
 
 
-def test_each_cross_term_is_masked(on_zeros):
+def test_each_cross_summand_is_masked(on_zeros):
     _, (a0, b0), (_, _, replies), (a1, b1) = on_zeros
     seen = [
         slot
-        for reply in replies
+        for reply in integers(replies)
         for slot in packing.unpack_shifted(decrypt(reply), SIZES.slot_bits, SIZES.slots)
     ]
     masks = [seen[i] - a0[i] * b1[i] - b0[i] * a1[i] for i in range(COUNT)]
@@ -65,12 +65,13 @@ def test_each_cross_term_is_masked(on_zeros):
 
 def test_a_right_guess_of_the_weights_cannot_be_confirmed(on_zeros):
     (_, _, sent), _, (_, _, replies), (a1, b1) = on_zeros
-    spec = []
+    row = []
     for i in range(SIZES.slots):
         shift = i * SIZES.slot_bits
-        spec += [(sent[i], b1[i] << shift), (sent[COUNT + i], a1[i] << shift)]
-    assert sum(weight for _, weight in spec) <= SIZES.weight_sum
-    assert randomness_of(replies[0]) != randomness_of(PUBLIC.combine(spec))
+        row += [(i, b1[i] << shift), (COUNT + i, a1[i] << shift)]
+    assert sum(weight for _, weight in row) <= SIZES.weight_sum
+    (guess,) = integers(weighted_sums(sent, [row]))
+    assert randomness_of(integers(replies)[0]) != randomness_of(guess)
 
 
 @given(st.data(), st.booleans())

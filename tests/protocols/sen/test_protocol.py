@@ -7,16 +7,18 @@ from scipy import sparse
 from sparsefed.compute.pool import InlinePool
 from sparsefed.compute.processes import ProcessPool
 from sparsefed.crypto.paillier import packing
+from sparsefed.crypto.paillier.arithmetic import WeightedRows
 from sparsefed.errors import PeerError
 from sparsefed.protocols.registry import find
 from sparsefed.protocols.sen.layouts import FactorSlots, UserWindows
 from tests.support.paillier import (
     ORDER,
-    PUBLIC,
     decrypt,
     exponents_drawn,
+    integers,
     randomness_of,
     run_with_known_key,
+    weighted_sums,
 )
 from tests.support.protocols import check_exact, make_spec, random_matrix, run
 
@@ -38,7 +40,7 @@ def on_zeros(variant):
 
 
 def ciphertexts(outcome, kind):
-    return PUBLIC.load(b"".join(outcome.payloads(kind)))
+    return integers(b"".join(outcome.payloads(kind)))
 
 
 def assert_fresh_and_long(masks, hidden):
@@ -79,11 +81,13 @@ def test_a_multiple_of_the_crt_modulus_hides_the_quotient():
 def test_the_rating_party_cannot_confirm_a_right_guess_of_the_links(variant):
     layout, outcome = on_zeros(variant)
     sent, replies = ciphertexts(outcome, "records"), ciphertexts(outcome, "sums")
-    for user, row in enumerate(LINKS):
-        columns = np.flatnonzero(row)
-        weights = layout.weights(columns.tolist(), row[columns].tolist())
-        guess = PUBLIC.combine([(sent[r * layout.width], w) for r, w in weights.items()])
-        assert randomness_of(replies[user * layout.width]) != randomness_of(guess)
+    links = sparse.csr_array(LINKS)
+    rows = layout.weights(WeightedRows(links.indptr, links.indices, links.data))
+    records = b"".join(outcome.payloads("records"))
+    guesses = integers(weighted_sums(records, list(rows.for_records(layout.width).rows())))
+    assert len(guesses) == USERS * layout.width
+    for reply, guess in zip(replies, guesses, strict=False):
+        assert randomness_of(reply) != randomness_of(guess)
     assert len(set(sent)) == len(sent)
 
 

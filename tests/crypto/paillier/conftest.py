@@ -1,0 +1,1 @@
+from tests.support.paillier import path  # noqa: F401

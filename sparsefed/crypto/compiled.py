@@ -13,8 +13,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numba
 from llvmlite import binding
-from numba import config, extending, njit
+from numba import extending, njit
 from numba.core import codegen, event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 # Hides the signature from mypy: an intrinsic is called without its first argument, the context.
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
+config: Any = numba.config  # its names are made at run time
 
 
 def _target() -> tuple[str, str]:
@@ -88,7 +90,8 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call, and that makes no array. It is cached as part of them."""
-    return njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return njit(**options)(function)
 
 
 class _Announcement(event.Listener):

@@ -129,4 +129,6 @@ def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
     return Counts(Work(params.public_key_size), Work(*traffic, operations), stored)
 
 
-PROTOCOL = Protocol(NospaRating, NospaSocial, count)
+PROTOCOL = Protocol(
+    NospaRating, NospaSocial, count, encrypts=True, shows_links=False, is_baseline=True
+)

@@ -13,7 +13,7 @@ import numpy as np
 from sparsefed.crypto import ring
 from sparsefed.errors import LimitError
 from sparsefed.progress import track
-from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf
+from sparsefed.protocols.base import PAILLIER_KEYS, Protocol, RatingHalf, SocialHalf
 from sparsefed.protocols.baselines import triples
 from sparsefed.protocols.cost import paillier_costs
 from sparsefed.protocols.cost.counts import Counts, Work
@@ -150,4 +150,12 @@ def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
     return Counts(setup, epoch, tables + 2 * entries * ENTRY_BYTES)
 
 
-PROTOCOL = Protocol(S3RecInsRating, S3RecInsSocial, count, shows_locations=True)
+PROTOCOL = Protocol(
+    S3RecInsRating,
+    S3RecInsSocial,
+    count,
+    encrypts=True,
+    shows_links=True,
+    is_baseline=True,
+    keys=PAILLIER_KEYS,
+)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sparsefed.crypto.pir.plan import SEALPIR, PirPlan
-from sparsefed.protocols.base import Protocol
+from sparsefed.protocols.base import PAILLIER_KEYS, Protocol
 from sparsefed.protocols.cost.counts import Counts
 from sparsefed.protocols.sen.design import Design
 from sparsefed.protocols.sen.layouts import FactorSlots
@@ -49,4 +49,12 @@ def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
     return design(spec).count(row_lengths + (row_lengths > 0))
 
 
-PROTOCOL = Protocol(S3RecSenRating, S3RecSenSocial, count)
+PROTOCOL = Protocol(
+    S3RecSenRating,
+    S3RecSenSocial,
+    count,
+    encrypts=True,
+    shows_links=False,
+    is_baseline=True,
+    keys=PAILLIER_KEYS,
+)

@@ -26,7 +26,7 @@ from sparsefed.crypto import ring
 from sparsefed.crypto.paillier.arithmetic import WeightedRows
 from sparsefed.errors import LimitError
 from sparsefed.progress import track
-from sparsefed.protocols.base import Half, Protocol, RatingHalf, SocialHalf
+from sparsefed.protocols.base import PAILLIER_KEYS, Half, Protocol, RatingHalf, SocialHalf
 from sparsefed.protocols.cost.counts import Counts
 from sparsefed.protocols.sen import retrieval, sums
 from sparsefed.protocols.sen.design import Design
@@ -167,4 +167,11 @@ def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
     return Counts(once + links.setup, each + links.epoch, once.to_rating + links.buffer_bytes)
 
 
-PROTOCOL = Protocol(SenRating, SenSocial, count)
+PROTOCOL = Protocol(
+    SenRating,
+    SenSocial,
+    count,
+    encrypts=True,
+    shows_links=False,
+    keys=("layout", "retrieval", "max_queries", *PAILLIER_KEYS),
+)

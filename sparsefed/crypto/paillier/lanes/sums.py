@@ -42,7 +42,7 @@ def _products(
     """The chains that have an exponent above zero, and the product of each one's powers."""
     binary = _binary(exponents)
     used, places = np.unique(columns, return_inverse=True)
-    bits = _window_bits(used.size, len(exponents), np.count_nonzero(binary))
+    bits = _window_bits(used.size, len(exponents), int(np.count_nonzero(binary)))
     windows = _windows(binary, bits)
     entries, heights = np.nonzero(windows)
     if bits == 1:

@@ -1,11 +1,12 @@
 """Comparing today's results with those that a release wrote into its expected.json."""
 
 import json
-from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import sparsefed
+from sparsefed.tracking.mlflow_store import import_mlflow
 from tests.support.runs import command
 
 QUIET = ("tracking.uri=null", "compute.workers=1")
@@ -31,12 +32,9 @@ def assert_trains_to(expected, config, folder, *arguments):
     assert_predicts(folder, expected, TRAINED)
 
 
-def seal_afresh(series_folder):
-    """Make copied records of 6c75b36 look as they would where that release had left them.
-
-    Each knows its seal by the file's change time, which no copy keeps.
-    """
-    for path in Path(series_folder).glob("*/record.json"):
-        record = json.loads(path.read_text())
-        record["sealed_at"] = path.with_name(record["seal"]).stat().st_ctime_ns
-        path.write_text(json.dumps(record))
+def assert_mlflow_model_answers(expected):
+    model = import_mlflow().pyfunc.load_model("mlflow-model")
+    pairs = pd.DataFrame({"user": expected["users"], "item": expected["items"]})
+    assert list(model.predict(pairs)) == pytest.approx(expected["predictions"], abs=READ)
+    lists = model.predict(pairs[["user"]], {"n": 3})["items"]
+    assert [item for items in lists for item in items] == expected["lists"]

@@ -10,7 +10,7 @@ from sparsefed import PeerError, load_config
 from sparsefed.data.links import load_links
 from sparsefed.party.social.ledger import Ledger
 from sparsefed.party.social.series.records import SeriesRecords
-from tests.released.checks import seal_afresh
+from tests.released.series import seal_afresh
 from tests.support.parties import MEMBERS, social_party
 from tests.support.series import Shop
 

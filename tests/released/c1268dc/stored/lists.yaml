@@ -1,0 +1,2 @@
+model: {factors: 4, feedback: implicit}
+split: {new_users: 0.2}

@@ -1,0 +1,4 @@
+model: {factors: 4, feedback: implicit}
+train: {epochs: 6}
+privacy: {release: private, epsilon: 4}
+split: {new_users: 0.2}

@@ -9,6 +9,7 @@ from sparsefed.data.ratings import load_ratings
 from sparsefed.data.sets.locate import locate_key
 from sparsefed.data.split import split_ratings
 from sparsefed.errors import InputError
+from sparsefed.jobs.ignored_keys import say_ignored
 from sparsefed.model.modes import mode_of
 from sparsefed.party.social.preflight import Admission, read_links
 from sparsefed.transport.address import parse_address
@@ -84,6 +85,7 @@ def check_social(config: Config) -> SocialFindings:
 
 def check(config: Config) -> Findings:
     """Raise what ``train`` would raise about the files, the peer, the settings or the budget."""
+    say_ignored(mode_of(config))
     data = split_ratings(load_ratings(config), config.split, config.seed)
     ratings = len(data.train) + len(data.validation) + len(data.test)
     sizes = len(data.users), len(data.items), ratings

@@ -14,7 +14,9 @@ from sparsefed.config.redaction import public_config
 from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError, TrainingError
 from sparsefed.files import atomic_write
+from sparsefed.jobs.ignored_keys import say_ignored
 from sparsefed.jobs.trials import FACTORS, Trials, factor_range, rounded, setting
+from sparsefed.model.modes import mode_of
 from sparsefed.party.rating.series.folder import has_series
 from sparsefed.progress import track
 from sparsefed.runs.folder import open_report_folder
@@ -51,6 +53,7 @@ class Tuning:
 
 def tune(config: Config, out: Path | None = None) -> Tuning:
     """Try ``tune.trials`` settings, the config's own first, and write the best as a config."""
+    say_ignored(mode_of(config), searches=True)
     explicit = config.model.feedback == "explicit"
     metric = "validation_rmse" if explicit else "validation_ndcg_at_10"
     with open_report_folder(out, "tune", BEST_CONFIG) as folder, Trials(config, folder) as trials:

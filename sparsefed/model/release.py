@@ -11,7 +11,6 @@ import numpy as np
 
 from sparsefed.config.load import flatten
 from sparsefed.config.model import MAX_GROUPS
-from sparsefed.config.retired import is_chosen, say_retired
 from sparsefed.config.schema import Config
 from sparsefed.data.lists import read_segments
 from sparsefed.data.split import Dataset
@@ -108,9 +107,6 @@ def obtain_release(
     elif not folder.has_series(run):
         with closing(new_store(config, dataset)) as store:
             folder.create(run, store)
-    say_retired(config, "model", "privacy")
-    if is_chosen(config, "protocol.name"):
-        log.warning("protocol.name has no effect on a private release, which uses tallies.")
     with folder.continuing(source, run) as store, closing(SeriesLine(config, links)) as line:
         dataset, series = _bring_up_to_date(config, dataset, store, line, run)
     if on_cost is not None:

@@ -19,6 +19,8 @@ from sparsefed.jobs.audit.link_test import link_tests
 from sparsefed.jobs.audit.recording import RecordingGraph
 from sparsefed.jobs.audit.report import Audit, Recovered, plot
 from sparsefed.jobs.audit.tally_recovery import recover_from_tallies
+from sparsefed.jobs.ignored_keys import say_ignored
+from sparsefed.model.modes import mode_of
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies
 from sparsefed.party.series.request import NO_GROUP, REPEAT_VOTE, Request
@@ -40,6 +42,7 @@ Friends = dict[int, set[int]]
 
 def audit_into(folder: Path, config: Config, users: int = SAMPLED_USERS) -> Audit:
     """Audit, write the figures and their plot into ``folder``, and log it all to MLflow."""
+    say_ignored(mode_of(config))
     began, dataset = time.time(), _dataset(config)
     found = audit(config, users, dataset)  # before the run opens, so that a refusal leaves none
     with start_run(config, folder.resolve().name, began=began) as run:

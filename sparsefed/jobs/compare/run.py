@@ -17,7 +17,9 @@ from sparsefed.jobs.compare.publish import REPORT, publish
 from sparsefed.jobs.compare.report import Comparison, ModelResults
 from sparsefed.jobs.compare.search import EPOCHS
 from sparsefed.jobs.compare.welcomed import compare_welcomed
+from sparsefed.jobs.ignored_keys import say_ignored
 from sparsefed.jobs.trials import Trials
+from sparsefed.model.modes import mode_of
 from sparsefed.model.saved import load_model
 from sparsefed.runs.folder import open_report_folder
 from sparsefed.tracking.run import start_run
@@ -42,6 +44,7 @@ def compare(
     gave its welcomed users are scored against what they like in the config's ratings.
     """
     settings = load_config(config, {"model.kind": "sorec"})  # type: ignore[arg-type]
+    say_ignored(mode_of(settings), searches=True)
     with open_report_folder(None if out is None else Path(out), "compare", REPORT) as folder:
         if welcomed is not None:
             return _welcomed(settings, folder, ratings, welcomed)

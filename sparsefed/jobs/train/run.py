@@ -14,6 +14,7 @@ from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
 from sparsefed.errors import PeerError
 from sparsefed.jobs.forget import erase_latecomers
+from sparsefed.jobs.ignored_keys import say_ignored
 from sparsefed.jobs.train import report
 from sparsefed.jobs.train.epochs import Meter, run_epochs
 from sparsefed.model.modes import mode_of
@@ -61,6 +62,7 @@ def train(
     settings = load_config(config)  # type: ignore[arg-type]
     mode_of(settings).check_settings()
     with open_run_folder(out, resume) as folder, _saying_how_to_resume(folder), ExitStack() as peer:
+        say_ignored(mode_of(settings, run=folder.path))
         if folder.resumed:
             settings = checks.settings_to_resume(folder, settings)
         early = mode_of(settings).head_start(links)  # it gets ready while the ratings are read

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import tempfile
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
@@ -9,13 +10,11 @@ from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 
-from sparsefed.config.load import flatten
 from sparsefed.config.model import MAX_GROUPS
 from sparsefed.config.schema import Config
 from sparsefed.data.lists import read_segments
 from sparsefed.data.split import Dataset
 from sparsefed.errors import ConfigError, DataError
-from sparsefed.model import legacy
 from sparsefed.model.newcomers.plan import groups_for, training_plan, voters_of
 from sparsefed.party import id_mismatch
 from sparsefed.party.graph import Cost
@@ -59,8 +58,6 @@ def is_private(config: Config) -> bool:
 
 def stored_release(config: Config, dataset: Dataset, run: Path) -> tuple[Dataset, Release] | None:
     """The release that ``run`` has already got, if any, with the split that goes with it."""
-    if older := legacy.older_release(run):
-        return dataset, older
     if not (run / TALLIES_FILE).exists():
         return None
     series = Series.load(run / TALLIES_FILE)
@@ -69,20 +66,35 @@ def stored_release(config: Config, dataset: Dataset, run: Path) -> tuple[Dataset
 
 def reused_release(config: Config) -> Release:
     """The release that ``privacy.reuse`` names, as it stands."""
-    source = Path(str(config.privacy.reuse)).expanduser()
-    release: Release | None = legacy.older_release(source)
-    if folder.has_series(source):
-        with folder.reading(source) as store:
-            release = store.snapshot()
-    if release is None:
-        raise DataError(f"privacy.reuse: {source} has no private release. Name a private run.")
-    for key, has in release.fixed.items():
-        if flatten(config)[key] not in (None, has):
-            raise ConfigError(
-                f"privacy.reuse: the release in {source} has {key.split('.')[1]} {has:g}. Set "
-                f"{key} to that, or leave privacy.reuse out to ask for a new release."
-            )
-    return release
+    with folder.reading(_reused_run(config)) as store:
+        return store.snapshot()
+
+
+def settings_for_series(config: Config) -> Config:
+    """The config, with the rule for phone numbers that the reused series was opened under."""
+    return config
+
+
+def rehearse_release(config: Config, dataset: Dataset) -> tuple[int | None, float, float | None]:
+    """Meet the refusals that ``obtain_release`` would, and spend nothing.
+
+    Return the number of common users if that shows, the epsilon to charge, and the budget left.
+    """
+    if config.privacy.reuse is None:
+        store = new_store(config, dataset)
+    else:
+        with folder.reading(_reused_run(config)) as home:
+            store = home.copy_in_memory()
+        store.held_out.applied_to(dataset, config)  # for its warning
+        if config.peer.address is None:  # the local social party of a trial starts from nothing
+            store.requests = 0
+    with (
+        closing(store),
+        tempfile.TemporaryDirectory() as scratch,
+        closing(SeriesLine(config, local=Path(scratch))) as line,
+    ):
+        left = line.rehearse(store, dataset.users.ids)
+        return line.common, store.epsilon if config.privacy.reuse is None else 0.0, left
 
 
 def obtain_release(
@@ -98,12 +110,8 @@ def obtain_release(
     """
     source = run
     if config.privacy.reuse is not None:
-        reused, source = reused_release(config), Path(config.privacy.reuse).expanduser()
+        source = _reused_run(config)
         log.info("Continuing from the private release in %s. No privacy budget is spent.", source)
-        if older := legacy.older_release(source):
-            dataset = reused.split_for(config, dataset)
-            older.save_into(run)
-            return dataset, older
     elif not folder.has_series(run):
         with closing(new_store(config, dataset)) as store:
             folder.create(run, store)
@@ -139,6 +147,13 @@ def new_store(config: Config, dataset: Dataset) -> SeriesStore:
     return SeriesStore.new(epsilon, len(names), names)
 
 
+def _reused_run(config: Config) -> Path:
+    source = Path(str(config.privacy.reuse)).expanduser()
+    if not folder.has_series(source):
+        raise DataError(f"privacy.reuse: {source} has no private release. Name a private run.")
+    return source
+
+
 def _segments(config: Config) -> dict[str, str] | None:
     return None if config.data.segments is None else read_segments(config)
 
@@ -164,7 +179,7 @@ def _bring_up_to_date(
             log.info("Opening a series of private releases, which spends ε = %g.", before.epsilon)
         line.ask(store, plan)
     series, ids = store.snapshot(), dataset.users.ids
-    if store["listed"]:
+    if store.listed:
         common = series.of(series.asked | series.voted, ids).sum()
         log.info(id_mismatch.MATCHED, f"{common:,}", f"{len(ids):,}")
     elif plan is not None:

@@ -1,5 +1,6 @@
 """The same tallies with no second party and no cryptography, for a user who holds both files."""
 
+import time
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ from sparsefed.errors import DataError
 from sparsefed.party import id_mismatch
 from sparsefed.party.members import members_of
 from sparsefed.party.rating.series import requests
+from sparsefed.party.rating.series.facts import Term
 from sparsefed.party.rating.series.store import SeriesStore
 from sparsefed.party.series import rule
 from sparsefed.party.series.request import ASK, NO_GROUP, Request
@@ -30,16 +32,16 @@ class ClearTallies:
 
     def ask(self, store: SeriesStore, plan: requests.Plan) -> None:
         """Do what ``SeriesLine.ask`` does."""
-        request = requests.draft(store, plan, opens := plan.new_term or store["term"] is None)
+        request = requests.draft(store, plan, opens := plan.new_term or store.term is None)
         known = self._users.rows(request.ids) >= 0
         if opens and not known.any():
             shapes = id_mismatch.style_of(request.ids), id_mismatch.style_of(self._users.ids)
             raise DataError(id_mismatch.explain(0, len(request), len(self._users), *shapes))
         if opens:
-            store.open_term({})
+            store.term = Term(opened=time.time())
             self._votes[:] = NO_GROUP
         request = requests.begin(store, request[known], "")
-        counts = self.tally(request, store["epsilon"], store["groups"])
+        counts = self.tally(request, store.epsilon, store.groups)
         requests.settle(store, np.ones(len(request), bool), counts, np.ones(len(counts), bool))
 
     def tally(self, request: Request, epsilon: float, groups: int) -> np.ndarray:

@@ -31,11 +31,11 @@ def training_plan(
     ``term_days`` is the current term's age. With ``segments``, just those users vote who have one.
     Users whom the social party did not know are tried again once the ratings have changed.
     """
-    ids, deal = dataset.users.ids, series.deal.including(dataset, config)
+    ids, held_out = dataset.users.ids, series.held_out.including(dataset, config)
     voters = voters_of(dataset) if segments is None else np.array([i in segments for i in ids])
     voted = series.of(series.voted, ids)
     askers = ~(voters | voted | series.of(series.asked, ids))
-    tried = series.of(~(series.asked | series.voted), ids) & deal.equals(series.deal)
+    tried = series.of(~(series.asked | series.voted), ids) & held_out.equals(series.held_out)
     is_old = term_days is not None and term_days >= config.privacy.term_days
     if series.requests and not (is_old or ((askers | (voters & ~voted)) & ~tried).any()):
         return None
@@ -48,7 +48,7 @@ def training_plan(
         votes = dict(zip(_chosen(ids, voters), found.tolist(), strict=True))
     else:
         votes = _segment_votes(series, segments)
-    return Plan(_chosen(ids, askers), votes, new_term, deal)
+    return Plan(_chosen(ids, askers), votes, new_term, held_out)
 
 
 def history_of(dataset: Dataset) -> np.ndarray:

@@ -30,7 +30,7 @@ def check_epsilon(epsilon: float | None) -> float:
     return epsilon
 
 
-def deed_of(role: int) -> int:
+def role_bit(role: int) -> int:
     """The bit that a row of this role sets for its user."""
     return ASKED if role == ASK else VOTED
 

@@ -13,7 +13,7 @@ from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.party.clear_tallies import ClearTallies
 from sparsefed.party.members import Members
 from sparsefed.party.series import rule
-from sparsefed.party.series.request import VOTED, deed_of
+from sparsefed.party.series.request import VOTED, role_bit
 from sparsefed.protocols.tally import noise
 from tests.support.parties import MEMBERS, config_with, links_of, social_party
 from tests.support.series import Shop, ledger_in, request_of
@@ -28,13 +28,13 @@ def test_no_series_of_any_length_loses_more_than_epsilon_on_a_link(symmetrize):
     friends = Members(links_of([("i", "f", 7.0), ("f", "i", 0.2)]), IdRule()).friends(symmetrize)
     seen, waiting = set(), [((0, 0), 0.0)]
     while waiting:
-        deeds, loss = waiting.pop()
+        past_roles, loss = waiting.pop()
         for present, labels in itertools.product(
             ([1, 1], [1, 0], [0, 1]), itertools.product(range(3), repeat=2)
         ):
             roles = np.array(labels)
-            taken = rule.allowed(roles, deeds) & np.array(present, bool)
-            after = deeds | taken * np.array(list(map(deed_of, roles)))
+            taken = rule.allowed(roles, past_roles) & np.array(present, bool)
+            after = past_roles | taken * np.array(list(map(role_bit, roles)))
             counted = rule.counted_friends(friends, np.where(taken, [0, 1], rule.NOBODY), roles)
             moved = counted @ (after & VOTED > 0)
             state = tuple(after), round(loss + sum(moved / rule.noise_scales(roles, EPSILON)), 9)

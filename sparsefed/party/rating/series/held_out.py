@@ -29,19 +29,24 @@ class HeldOutRatings:
     """Names the shares of a random split. Empty for any other."""
 
     def including(self, dataset: Dataset, config: Config) -> Self:
-        pairs, parts = _dealt(dataset)
+        pairs, parts = _pairs_and_parts(dataset)
         pairs, parts = np.r_[pairs, self.pairs], np.r_[parts, self.parts]
         order = np.lexsort((parts != TRAIN, pairs))
         pairs, first = np.unique(pairs[order], return_index=True)
         return replace(self, pairs=pairs, parts=parts[order][first], rule=_rule(config))
 
     def without(self, users: Sequence[str], items: Sequence[str]) -> Self:
-        """The deal without these users' pairs with any of ``items``."""
+        """The same without these users' pairs with any of ``items``."""
         kept, of_items = np.ones(len(self.pairs), bool), _digests(items, b"item")
         for user in _digests(users, b"user") if len(kept) else ():
             at = np.searchsorted(self.pairs, theirs := user ^ of_items) % len(kept)
             kept[at[self.pairs[at] == theirs]] = False
         return replace(self, pairs=self.pairs[kept], parts=self.parts[kept])
+
+    def parts_of_user(self, user: str, items: Sequence[str]) -> dict[str, str]:
+        """The name of the part that the user's rating of each item is in, if it has one."""
+        parts = self._parts_of(_digests([user], b"user") ^ _digests(items, b"item"))
+        return {items[at]: PARTS[parts[at]] for at in np.flatnonzero(parts != UNKNOWN).tolist()}
 
     def equals(self, other: Self) -> bool:
         return np.array_equal(self.pairs, other.pairs) and np.array_equal(self.parts, other.parts)
@@ -52,7 +57,7 @@ class HeldOutRatings:
         Under the same random split all known ratings keep their parts. Otherwise the held-out
         parts would shrink with each training.
         """
-        pairs, parts = _dealt(dataset)
+        pairs, parts = _pairs_and_parts(dataset)
         earlier = self._parts_of(pairs)
         same_rule = bool(self.rule) and self.rule == _rule(config)
         moved = (earlier != parts) & (earlier != UNKNOWN if same_rule else earlier == TRAIN)
@@ -74,10 +79,10 @@ class HeldOutRatings:
         return replace(dataset, train=train, validation=validation, test=test)
 
     def _parts_of(self, pairs: np.ndarray) -> np.ndarray:
-        parts = np.full(len(pairs), UNKNOWN, np.int8)
-        known = np.isin(pairs, self.pairs)
-        parts[known] = self.parts[np.searchsorted(self.pairs, pairs[known])]
-        return parts
+        if not len(self.pairs):
+            return np.full(len(pairs), UNKNOWN, np.int8)
+        at = np.searchsorted(self.pairs, pairs) % len(self.pairs)
+        return np.where(self.pairs[at] == pairs, self.parts[at], np.int8(UNKNOWN))
 
 
 def _rule(config: Config) -> str:
@@ -87,7 +92,7 @@ def _rule(config: Config) -> str:
     return f"{split.test} {split.validation} {split.new_users}"
 
 
-def _dealt(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
+def _pairs_and_parts(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The digest and the part of each rating, one part after the other."""
     users, items = _digests(dataset.users.ids, b"user"), _digests(dataset.items.ids, b"item")
     triples = [getattr(dataset, part) for part in PARTS]

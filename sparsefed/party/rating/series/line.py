@@ -170,12 +170,12 @@ class SeriesLine:
         opens = plan.new_term or not _is_current(term, standing.term, self._rule)
         request = requests.draft(store, plan, opens)
         if opens:
-            term = store.open_term(_new_term(store["groups"], self._rule))
+            term = _new_term(store["groups"], self._rule) | {"opened": time.time()}
+            store.set(term=term)
         if not standing.listed:
             Lookups(count=len(request), new_term=True, version=0).send(peer.channel)
             return request[peer.match_hidden(self._rule.digests(request.ids))], True
-        tags = store.column("tag", request.ids)
-        new = [id_ for id_, tag in zip(request.ids, tags, strict=True) if tag is None]
+        new = [id_ for id_, user in store.users(request.ids).items() if user.tag is None]
         count = len(new) if opens else ceil_div(len(new), LOOKUP_STEP) * LOOKUP_STEP
         Lookups(count=count, new_term=opens, version=term["version"]).send(peer.channel)
         found = matching.look_up(peer.channel, peer.pool, self._rule.digests(new), count)
@@ -196,7 +196,9 @@ class SeriesLine:
         return common, opens
 
     def _name_users(self, store: SeriesStore, request: Request, withdrawn: list[bytes]) -> None:
-        names = zip(self._rule.digests(request.ids), store.column("tag", request.ids), strict=True)
+        users = store.users(request.ids)
+        tags = [users[id_].tag or b"" for id_ in request.ids]
+        names = zip(self._rule.digests(request.ids), tags, strict=True)
         messages.send_items(self._peer.channel, "names", (id_ + tag for id_, tag in names))
         messages.send_items(self._peer.channel, "withdrawn", withdrawn)
 

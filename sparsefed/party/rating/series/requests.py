@@ -16,7 +16,7 @@ from sparsefed.party.series.request import (
     REPEAT_VOTE,
     VOTED,
     Request,
-    deed_of,
+    role_bit,
 )
 
 
@@ -29,7 +29,7 @@ class Plan:
     """Each voter's group. Within a term, one whose ballot stands is left as it is."""
     new_term: bool = False
     """Whether the votes are those of all voters, in groups that replace the earlier ones."""
-    deal: HeldOutRatings | None = None
+    held_out: HeldOutRatings | None = None
     """The ratings that shaped the votes."""
 
 
@@ -40,16 +40,16 @@ def draft(store: SeriesStore, plan: Plan, opens: bool) -> Request:
         store.end_term()
     if plan.new_term:
         store.rows("UPDATE users SET vote = ?", NO_GROUP)
-    if plan.deal is not None:
-        store.set_deal(plan.deal)
+    if plan.held_out is not None:
+        store.held_out = plan.held_out
     votes = zip(map(int, plan.votes.values()), stored(plan.votes), strict=True)
     store.each("UPDATE users SET vote = ? WHERE id = ? AND NOT standing", votes)
     waiting = "SELECT id, vote FROM users WHERE vote >= 0 AND NOT standing"
     rows = {
         id_from(id_): vote for id_, vote in (store.rows(waiting) if opens or plan.votes else ())
     }
-    for id_, deeds in zip(plan.askers, store.column("deeds", plan.askers), strict=True):
-        if not deeds:
+    for id_, user in store.users(plan.askers).items():
+        if not user.past_roles:
             rows.setdefault(id_, NO_GROUP)
     groups = np.array(list(rows.values()), np.int64)
     return Request(list(rows), np.where(groups == NO_GROUP, ASK, REPEAT_VOTE), groups)
@@ -69,7 +69,8 @@ def change_members(store: SeriesStore, removed: Sequence[bytes], added: Sequence
 
 def are_members(store: SeriesStore, ids: Sequence[str]) -> np.ndarray:
     is_member = "EXISTS (SELECT 1 FROM members WHERE members.short_tag = users.short_tag)"
-    return np.array(store.column(is_member, ids), bool)
+    found = dict(store.among(f"SELECT id, {is_member} FROM users WHERE id IN (...)", stored(ids)))
+    return np.array([found[id_] for id_ in stored(ids)], bool)
 
 
 def begin(store: SeriesStore, request: Request, nonce: str) -> Request:
@@ -78,13 +79,15 @@ def begin(store: SeriesStore, request: Request, nonce: str) -> Request:
     A few first voters among many standing ballots would count almost nobody, and get no tally.
     """
     roles, reach = request.roles, 0.0
-    first = (roles != ASK) & (np.array(store.column("deeds", request.ids), int) & VOTED == 0)
+    users = store.users(request.ids)
+    past_roles = np.array([users[id_].past_roles for id_ in request.ids], int)
+    first = (roles != ASK) & (past_roles & VOTED == 0)
     if first.any():
         standing = store.value("SELECT count(*) FROM users WHERE standing")
         reach = float(first.sum() / (standing + (roles != ASK).sum()))
         roles = np.where(first & (reach >= LEAST_REACH), FIRST_VOTE, roles)
     store.empty("pending")
-    rows = zip(store.column("row", request.ids), roles.tolist(), strict=True)
+    rows = zip([users[id_].row for id_ in request.ids], roles.tolist(), strict=True)
     store.each("INSERT INTO pending VALUES (?, ?)", rows)
     store.rows("UPDATE withdrawals SET sent = 1")
     store.set(pending={"nonce": nonce, "reach": reach})
@@ -104,7 +107,7 @@ def settle(store: SeriesStore, taken: np.ndarray, counts: np.ndarray, kept: np.n
     rows = store.rows("SELECT user, role FROM pending ORDER BY rowid")
     # A refused vote is marked too. It may have been no first one, and next time it is a repeat.
     done = [
-        (deed_of(role), is_taken and role != ASK, user)
+        (role_bit(role), is_taken and role != ASK, user)
         for (user, role), is_taken in zip(rows, taken.tolist(), strict=True)
         if is_taken or role != ASK
     ]

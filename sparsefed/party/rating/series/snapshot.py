@@ -1,5 +1,6 @@
 """A series as it stands at one moment: who has asked or voted, and every tally so far."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.party.rating.series.held_out import HeldOutRatings
-from sparsefed.party.series.request import ASK, FIRST_VOTE
+from sparsefed.party.series.request import ASK, FIRST_VOTE, NO_GROUP
 
 TALLIES_FILE = "tallies.npz"  # the series as one run's training saw it
 
@@ -40,7 +41,7 @@ class Series:
     welcomed: np.ndarray
     votes: np.ndarray
     """The group of each voter of the current term."""
-    deal: HeldOutRatings = field(default_factory=HeldOutRatings)
+    held_out: HeldOutRatings = field(default_factory=HeldOutRatings)
     requests: int = 0
     epsilon_left: float | None = None
     segments: list[str] | None = None
@@ -52,7 +53,7 @@ class Series:
         return {"privacy.epsilon": self.epsilon, "model.groups": self.groups}
 
     def split_for(self, config: Config, dataset: Dataset) -> Dataset:
-        return self.deal.applied_to(dataset, config)
+        return self.held_out.applied_to(dataset, config)
 
     def of(self, values: np.ndarray, ids: Sequence[str], absent: int = 0) -> np.ndarray:
         """The entries of a per-user array for these ids."""
@@ -68,19 +69,40 @@ class Series:
     def without(self, ids: Sequence[str], items: Sequence[str]) -> Self:
         """The series with no trace of these users, whose ratings were among ``items``."""
         kept = ~np.isin(np.arange(len(self.users)), self.users.rows(ids))
-        theirs = kept[self.owners]
-        changes = {name: getattr(self, name)[kept] for name in _BY_USER}
-        changes |= {name: getattr(self, name)[theirs] for name in ("counts", *_BY_TALLY)}
-        changes["owners"] = (kept.cumsum() - 1)[changes["owners"]]
-        users = Vocabulary(id_ for id_, stays in zip(self.users.ids, kept, strict=True) if stays)
-        return replace(self, users=users, deal=self.deal.without(ids, items), **changes)
+        series, new_rows = self.without_friends(ids), kept.cumsum() - 1
+        return replace(
+            series,
+            owners=new_rows[series.owners],
+            users=Vocabulary(itertools.compress(self.users.ids, kept)),
+            asked=self.asked[kept],
+            voted=self.voted[kept],
+            welcomed=self.welcomed[kept],
+            votes=self.votes[kept],
+            held_out=self.held_out.without(ids, items),
+        )
+
+    def without_friends(self, ids: Sequence[str]) -> Self:
+        """The series without these users' tallies and votes. Their roles stay."""
+        stays = ~np.isin(np.arange(len(self.users)), self.users.rows(ids))
+        kept = stays[self.owners]
+        return replace(
+            self,
+            counts=self.counts[kept],
+            owners=self.owners[kept],
+            roles=self.roles[kept],
+            reach=self.reach[kept],
+            welcomed=self.welcomed & stays,
+            votes=np.where(stays, self.votes, NO_GROUP),
+        )
 
     def save(self, path: Path) -> None:
         facts = {name: getattr(self, name) for name in ("id", "epsilon", "groups", "epsilon_left")}
         facts |= {"batches": self.requests, "home": None, "pending": None}  # as format 1 has them
-        facts |= {"users": self.users.ids, "split": self.deal.rule, "segments": self.segments}
+        facts |= {"users": self.users.ids, "split": self.held_out.rule, "segments": self.segments}
         arrays = {name: getattr(self, name) for name in ("counts", *_BY_USER, *_BY_TALLY)}
-        write_archive(path, facts, arrays | {"pairs": self.deal.pairs, "parts": self.deal.parts})
+        write_archive(
+            path, facts, arrays | {"pairs": self.held_out.pairs, "parts": self.held_out.parts}
+        )
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -91,5 +113,7 @@ class Series:
             stored |= {"requests": facts["batches"], "segments": facts.get("segments")}
             for kinds, length in ((_BY_USER, len(users)), (_BY_TALLY, len(counts))):
                 stored |= {name: checked(arrays, name, [length], k) for name, k in kinds.items()}
-            deal = HeldOutRatings(pairs, checked(arrays, "parts", pairs.shape, "i"), facts["split"])
-            return cls(counts=counts, users=users, deal=deal, **stored)
+            held_out = HeldOutRatings(
+                pairs, checked(arrays, "parts", pairs.shape, "i"), facts["split"]
+            )
+            return cls(counts=counts, users=users, held_out=held_out, **stored)

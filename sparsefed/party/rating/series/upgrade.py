@@ -30,14 +30,14 @@ def old_store(folder: Path) -> SeriesStore:
     series = Series.load(folder / OLD_STATE)
     store, ids = SeriesStore.new(series.epsilon, series.groups), series.users.ids
     store.set(**old_facts(folder), epsilon_left=series.epsilon_left)
-    store.set_deal(series.deal)
+    store.held_out = series.held_out
     store.add_users(ids)
     columns = ASKED * series.asked + VOTED * series.voted, series.welcomed, series.votes
     store.each(
         "UPDATE users SET deeds = ?, welcomed = ?, vote = ? WHERE id = ?",
         zip(*(column.tolist() for column in columns), stored(ids), strict=True),
     )
-    owners = np.array(store.column("row", ids), np.int64)[series.owners]
+    owners = np.array([user.row for user in store.users(ids).values()], np.int64)[series.owners]
     store.add_tallies(zip(owners, series.roles, series.reach, series.counts, strict=True))
     with read_archive(folder / OLD_STATE, "series of tallies") as (facts, arrays):
         if facts["pending"] is not None and (folder / OLD_KEYS).exists():  # else no ballot has left
@@ -53,7 +53,7 @@ def _add_pending(
     voters = {id_: vote for id_, vote in zip(ids, votes.tolist(), strict=True) if vote != NO_GROUP}
     requests.draft(store, requests.Plan(ids, voters, new_term=True), opens=True)
     ids, roles = [ids[row] for row in keys["rows"]], roles[keys["rows"]]
-    rows = zip(store.column("row", ids), roles.tolist(), strict=True)
+    rows = zip([user.row for user in store.users(ids).values()], roles.tolist(), strict=True)
     store.each("INSERT INTO pending VALUES (?, ?)", rows)
     name = term_of(elgamal.public_keys(keys["secret"]))
     reach = float((roles == FIRST_VOTE).sum() / max((roles != ASK).sum(), 1))

@@ -57,9 +57,11 @@ class SeriesRecord(Database):
     def new(cls, peer: str, epsilon: float, listed: bool, rule: IdRule) -> Self:
         """A record in memory, for a series that has not begun."""
         key, ids = secrets.token_hex(32), pinned(rule)
-        return cls.in_memory(
+        record = cls.in_memory()
+        record.set(
             peer=peer, epsilon=epsilon, listed=listed, ids=ids, key=key, requests=0, refused=[]
         )
+        return record
 
     @property
     def is_sealed(self) -> bool:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sparsefed.party.members import Members
 from sparsefed.party.series import rule
-from sparsefed.party.series.request import ASK, REPEAT_VOTE, deed_of
+from sparsefed.party.series.request import ASK, REPEAT_VOTE, role_bit
 from sparsefed.party.series.rule import NOBODY
 from sparsefed.party.social.series.record import SeriesRecord
 
@@ -53,7 +53,7 @@ def apply(
     kept = taken if listed else np.ones(len(roles), bool)
 
     places = np.flatnonzero(taken).tolist()
-    record.add_deeds([hashes[at] for at in places], map(deed_of, roles[places]), quiet=not listed)
+    record.add_deeds([hashes[at] for at in places], map(role_bit, roles[places]), quiet=not listed)
     voters = np.flatnonzero(taken & (roles != ASK))
     fresh = request.ballots[taken[roles != ASK]]
     if listed:

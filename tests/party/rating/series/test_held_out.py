@@ -24,27 +24,27 @@ def pairs(dataset, part):
 
 
 def test_grown_data_keeps_every_known_rating_in_its_part_day_after_day():
-    deal, before = HeldOutRatings(), None
+    held_out, before = HeldOutRatings(), None
     for count in (300, 600, 900, 1200):
         fresh, config = split(count, f"seed={count}")
-        dataset = deal.applied_to(fresh, config)
+        dataset = held_out.applied_to(fresh, config)
         if before is not None:
             assert pairs(before, "train") & pairs(fresh, "test")
             assert all(pairs(before, part) <= pairs(dataset, part) for part in PARTS)
         assert sum(len(getattr(dataset, part)) for part in PARTS) == count
         assert len(dataset.test) / count == pytest.approx(0.2, abs=0.03)
-        deal, before = deal.including(dataset, config), dataset
-        assert pairs(deal.applied_to(fresh, config), "test") == pairs(dataset, "test")
+        held_out, before = held_out.including(dataset, config), dataset
+        assert pairs(held_out.applied_to(fresh, config), "test") == pairs(dataset, "test")
 
 
 def test_under_another_split_what_shaped_a_ballot_is_never_held_out(caplog):
     first, config = split(600)
-    deal = HeldOutRatings().including(first, config)
+    held_out = HeldOutRatings().including(first, config)
     fresh, config = split(1200, "split.test=0.5")
-    second = deal.applied_to(fresh, config)
+    second = held_out.applied_to(fresh, config)
     assert pairs(second, "test") == pairs(fresh, "test") - pairs(first, "train") != set()
     assert not pairs(second, "validation") & pairs(first, "train")
     assert "have shaped" in caplog.text
     fresh, other = split(1200, "split.test=0.4", "seed=1")
-    third = deal.including(second, config).applied_to(fresh, other)
+    third = held_out.including(second, config).applied_to(fresh, other)
     assert pairs(first, "train") | pairs(second, "train") <= pairs(third, "train")

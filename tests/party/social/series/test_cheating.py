@@ -320,7 +320,7 @@ def test_hanging_up_on_a_real_server_stops_no_work_and_saves_no_charge(tmp_path)
         shop = Shop(tmp_path / "run", service.config())
         shop.ask("v.v")
         (path,) = tmp_path.glob("ledger.json.series/*/record.sqlite")
-        with SeriesRecord.opened(path) as record, record.transaction():
+        with SeriesRecord.opened(path) as record, record.transaction(writes=False):
             assert record["requests"] == 1
 
             def hang_up(*_):

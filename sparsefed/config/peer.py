@@ -57,6 +57,9 @@ class IssuedPeer(Section):
 class PolicyConfig(Section):
     allow_exact: bool = False
     """Let rating parties have exact releases, from which they can recover the graph."""
+    refuse_shown_links: bool = False
+    """Refuse a rating party's choice of `ins` or `s3rec-ins`, which show who is linked, unless
+    `protocol.name` here names it. `false` only warns."""
     epsilon_budget: float | None = Field(None, ge=0)
     """One rating party's total `epsilon`. `null` means 10, or no limit with `allow_exact`."""
     delta_budget: float = Field(1e-4, gt=0, le=1)
@@ -73,7 +76,7 @@ class PolicyConfig(Section):
     status_address: str | None = None
     """The `host:port` where `serve` answers `GET /health` and `/metrics`, with no TLS or login."""
     max_lookups: int = Field(2_000_000, ge=0)
-    """How many ids a rating party may look up in a day. A new term looks up all its users."""
+    """How many ids a rating party may look up in a day. A series looks each user up once."""
 
     @field_validator("peers", mode="before")
     @classmethod

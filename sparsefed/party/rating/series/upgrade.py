@@ -18,18 +18,22 @@ from sparsefed.party.series.request import ASK, ASKED, FIRST_VOTE, NO_GROUP, VOT
 OLD_STATE, OLD_KEYS = "state.npz", "batch-keys.json"
 
 
-def old_facts(folder: Path) -> dict[str, Any]:
-    """What says which series the folder has, and where its home is."""
+def old_identity(folder: Path) -> tuple[str, int, list[str]]:
+    """The id of the folder's series, its number of requests, and the ways to its home."""
     with read_archive(folder / OLD_STATE, "series of tallies") as (facts, _):
-        homes = [facts["home"]] if facts["home"] else []
-        return {"id": facts["id"], "requests": facts["batches"], "homes": homes}
+        return facts["id"], facts["batches"], [facts["home"]] if facts["home"] else []
+
+
+def old_facts(folder: Path) -> dict[str, Any]:
+    return dict(zip(("id", "requests", "homes"), old_identity(folder), strict=True))
 
 
 def old_store(folder: Path) -> SeriesStore:
     """The folder's series as a store in memory. It has no term, so its next request opens one."""
     series = Series.load(folder / OLD_STATE)
     store, ids = SeriesStore.new(series.epsilon, series.groups), series.users.ids
-    store.set(**old_facts(folder), epsilon_left=series.epsilon_left)
+    store.id, store.requests, store.homes = old_identity(folder)
+    store.epsilon_left = series.epsilon_left
     store.held_out = series.held_out
     store.add_users(ids)
     columns = ASKED * series.asked + VOTED * series.voted, series.welcomed, series.votes

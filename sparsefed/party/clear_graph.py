@@ -9,9 +9,9 @@ from scipy import sparse
 from sparsefed.config.schema import Config
 from sparsefed.errors import DataError
 from sparsefed.party import id_mismatch
-from sparsefed.party.encoding import Product
+from sparsefed.party.encoding import MAX_RESULT, Product
 from sparsefed.party.graph import Cost
-from sparsefed.party.integer_graph import IntegerProducts, encoding_for
+from sparsefed.party.integer_graph import IntegerProduct, IntegerProducts, encoding_for
 
 if TYPE_CHECKING:
     from sparsefed.data.links import Links
@@ -37,11 +37,11 @@ class ClearGraph(IntegerProducts):
     def plan(self, factors: int, epochs: int, may_stop_early: bool) -> None:
         self._matrix("laplacian")  # refuses what a session would refuse at this point
 
-    def _laplacian(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self._matrix("laplacian") @ x)
-
-    def _sums(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self._matrix("sums") @ x)
+    def _multiply(self, product: Product, x: np.ndarray) -> IntegerProduct:
+        value, modulus = np.asarray(self._matrix(product) @ x), 2 * MAX_RESULT
+        # As under `plain`, nothing is split: the social party's share is the whole product.
+        shares = np.zeros(value.shape, np.int64), value & (modulus - 1)
+        return IntegerProduct(value, shares, modulus)
 
     def _matrix(self, product: Product) -> sparse.csr_matrix:
         if product not in self._matrices:

@@ -16,7 +16,13 @@ from sparsefed.errors import LimitError
 
 log = logging.getLogger(__name__)
 
-Product = Literal["laplacian", "sums"]
+Product = Literal["laplacian", "sums", "fine_sums", "fine_transposed"]
+"""Which matrix multiplies: L, A, or A and Aᵀ with more finely rounded weights.
+
+The fine ones serve values that were scaled to fill the public limit. Those can spare a few binary
+places for the weights, so all kinds of sums need the same modulus.
+"""
+FINE_PLACES = 4
 
 # Sums are held in int64, with one bit for the sign and one for adding two shares.
 MAX_RESULT = 2**61
@@ -32,13 +38,13 @@ class Encoding:
 
     @property
     def value_scale(self) -> int:
-        return 1 << self.limits.value_bits
+        return 1 << (self.limits.value_bits - self._moved_places)
 
     @property
     def weight_scale(self) -> int:
         """What a weight of 1 becomes. A = (S + Sᵀ)/2 keeps its half here, and so stays exact."""
-        halved = self.product == "sums" and self.symmetrize
-        return 1 << (self.limits.weight_bits + halved)
+        halved = self.product != "laplacian" and self.symmetrize
+        return 1 << (self._weight_bits + halved)
 
     @property
     def result_scale(self) -> int:
@@ -52,14 +58,24 @@ class Encoding:
     @property
     def row_bound(self) -> int:
         """No row of the matrix has a larger sum of sizes."""
-        if self.product == "sums":
+        if self.product != "laplacian":
             return self._degree_bound
         # The diagonal is the degree. The rest is the degree again, or twice the outgoing weights.
         return (2 if self.symmetrize else 3) * self._degree_bound
 
     @property
     def _degree_bound(self) -> int:
-        return max(math.floor(self.limits.max_degree * (1 << self.limits.weight_bits)), 1)
+        return max(math.floor(self.limits.max_degree * (1 << self._weight_bits)), 1)
+
+    @property
+    def _weight_bits(self) -> int:
+        return self.limits.weight_bits + self._moved_places
+
+    @property
+    def _moved_places(self) -> int:
+        """The binary places that go from the values to the weights. Whole weights need none."""
+        is_fine = self.product in ("fine_sums", "fine_transposed")
+        return FINE_PLACES if is_fine and self.limits.weight_bits else 0
 
     def check_room(self) -> None:
         if self.row_bound * self.value_bound >= MAX_RESULT:
@@ -69,12 +85,12 @@ class Encoding:
             )
 
     def matrix(self, links: sparse.csr_matrix) -> sparse.csr_matrix:
-        """L or A. The weights are rounded first, so every row of D - S - Sᵀ sums to exactly 0."""
+        """L, A or Aᵀ. Weights are rounded first, so every row of D - S - Sᵀ sums to exactly 0."""
         weights = self._round_weights(links)
         degrees = np.asarray(weights.sum(axis=0)).ravel() + np.asarray(weights.sum(axis=1)).ravel()
         if (most := degrees.max(initial=0)) > self._degree_bound:
             # The figure is for the links' owner. The peer is told the key's name alone.
-            enough = np.ceil(most / (1 << self.limits.weight_bits))
+            enough = np.ceil(most / (1 << self._weight_bits))
             raise LimitError(
                 "the weights of one user's links, in and out, add up to more than "
                 f"limits.max_degree = {self.limits.max_degree:g}; {enough:.0f} would do"
@@ -82,6 +98,8 @@ class Encoding:
         matrix = weights.astype(np.int64)
         if self.symmetrize:
             matrix = matrix + matrix.T
+        if self.product == "fine_transposed":
+            matrix = matrix.T
         if self.product == "laplacian":
             diagonal = sparse.diags(degrees.astype(np.int64), dtype=np.int64)
             matrix = diagonal - (matrix if self.symmetrize else 2 * matrix)
@@ -95,7 +113,7 @@ class Encoding:
         weights.sum_duplicates()
         real = weights.data
         bits = self.limits.weight_bits
-        weights.data = np.rint(real * (1 << bits))
+        weights.data = np.rint(real * (1 << self._weight_bits))
         if bits == 0 and np.any(weights.data != real):
             raise LimitError(
                 "some links have fractional weights, which limits.weight_bits = 0 rounds to whole "

@@ -5,6 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+from sparsefed.party.encoding import Product
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -24,6 +26,20 @@ class Cost:
 
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """The two parties' additive shares of one product, as integers with a row for each user.
+
+    The product is their sum modulo ``modulus``, centred on 0, times ``scale``. The rows of users
+    whom the social party does not know are 0 in both.
+    """
+
+    rating: np.ndarray
+    social: np.ndarray
+    modulus: int
+    scale: float
 
 
 class Graph(Protocol):
@@ -47,8 +63,8 @@ class Graph(Protocol):
     def laplacian_product(self, x: np.ndarray) -> np.ndarray:
         """L·X, with L = D - S - Sᵀ, or D - 2S without ``model.symmetrize``."""
 
-    def friend_sums(self, x: np.ndarray) -> np.ndarray:
-        """A·X, with A = (S + Sᵀ)/2, or S without ``model.symmetrize``."""
+    def friend_sums(self, x: np.ndarray, product: Product = "sums") -> np.ndarray:
+        """A·X, with A = (S + Sᵀ)/2, or S without ``model.symmetrize``, or another kind of sums."""
 
 
 class GraphWrapper:

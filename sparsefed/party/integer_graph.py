@@ -1,27 +1,43 @@
 """What every Graph does around a product: choose the rows, encode, and decode."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError
 from sparsefed.party.encoding import Encoding, Product
+from sparsefed.party.graph import Shares
+
+
+class IntegerProduct(NamedTuple):
+    """One product over the common users: its signed value, and the shares that add up to it."""
+
+    value: np.ndarray
+    shares: tuple[np.ndarray, np.ndarray]
+    """The rating party's, and the social party's."""
+    modulus: int
 
 
 def encoding_for(config: Config, product: Product) -> Encoding:
     return Encoding(config.limits, config.model.symmetrize, product)
 
 
+def require_exact(config: Config) -> None:
+    """Refuse products with the links under a config that promises to keep the links private."""
+    if config.privacy.release != "exact":
+        raise ConfigError(
+            "privacy.release: SecureSocialTerm and all products with the links are an exact "
+            "release. Set it to `exact`, or train with SoRecTrainer, which also takes `private`."
+        )
+
+
 class IntegerProducts(ABC):
     """A Graph in real numbers, on top of exact integer products over the rows ``_rows``."""
 
     def __init__(self, config: Config, users: int) -> None:
-        if config.privacy.release != "exact":
-            raise ConfigError(
-                "products with the links are an exact release, and privacy.release is private, "
-                "under which `sparsefed train` asks for noisy tallies alone"
-            )
+        require_exact(config)
         self._config = config
         self._users = users
         self._rows = np.empty(0, np.int64)
@@ -33,18 +49,25 @@ class IntegerProducts(ABC):
         return linked
 
     def laplacian_product(self, x: np.ndarray) -> np.ndarray:
+        return self._real_product("laplacian", x)
+
+    def friend_sums(self, x: np.ndarray, product: Product = "sums") -> np.ndarray:
+        return self._real_product(product, x)
+
+    def laplacian_shares(self, x: np.ndarray) -> Shares:
+        """The parties' shares of ``laplacian_product(x)``, in place of their sum."""
         encoding = encoding_for(self._config, "laplacian")
-        return self._decode(encoding, self._laplacian(self._encode(encoding, x)))
-
-    def friend_sums(self, x: np.ndarray) -> np.ndarray:
-        encoding = encoding_for(self._config, "sums")
-        return self._decode(encoding, self._sums(self._encode(encoding, x)))
+        found = self._multiply("laplacian", self._encode(encoding, x))
+        rating, social = (self._for_all_users(part.astype(np.int64)) for part in found.shares)
+        return Shares(rating, social, found.modulus, 1 / encoding.result_scale)
 
     @abstractmethod
-    def _laplacian(self, x: np.ndarray) -> np.ndarray: ...
+    def _multiply(self, product: Product, x: np.ndarray) -> IntegerProduct: ...
 
-    @abstractmethod
-    def _sums(self, x: np.ndarray) -> np.ndarray: ...
+    def _real_product(self, product: Product, x: np.ndarray) -> np.ndarray:
+        encoding = encoding_for(self._config, product)
+        found = self._multiply(product, self._encode(encoding, x))
+        return self._for_all_users(encoding.decode(found.value))
 
     def _encode(self, encoding: Encoding, x: np.ndarray) -> np.ndarray:
         x = np.asarray(x)
@@ -52,7 +75,7 @@ class IntegerProducts(ABC):
             raise ValueError(f"x needs a row for each of {self._users} users, not shape {x.shape}")
         return encoding.encode(x.take(self._rows, axis=0))
 
-    def _decode(self, encoding: Encoding, result: np.ndarray) -> np.ndarray:
-        full = np.zeros((self._users, result.shape[1]))
-        full[self._rows] = encoding.decode(result)
+    def _for_all_users(self, common: np.ndarray) -> np.ndarray:
+        full = np.zeros((self._users, common.shape[1]), common.dtype)
+        full[self._rows] = common
         return full

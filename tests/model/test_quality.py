@@ -9,7 +9,8 @@ from sparsefed.data.links import load_links
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
 from sparsefed.model.metrics import ranking_metrics, rating_metrics
-from sparsefed.model.release import clear_release, is_private
+from sparsefed.model.modes import mode_of
+from sparsefed.model.release import clear_release
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies
 
@@ -27,7 +28,7 @@ def fit(shared_data):
     def fit(name, overrides):
         config, (ratings, links) = load_config(name, overrides.split()), files(name)
         dataset = split_ratings(ratings, config.split, config.seed)
-        if is_private(config):
+        if mode_of(config).is_private:
             series = clear_release(config, dataset, ClearTallies(config, links))
             return SoRecTrainer(config, dataset, release=series).fit(), dataset
         graph = ClearGraph(config, dataset.users.ids, links)

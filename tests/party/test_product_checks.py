@@ -44,17 +44,17 @@ IN_ALL_COLUMNS = (two_users_swapped, the_previous_product_again)
 )
 @pytest.mark.parametrize("factors", [2, 20])
 def test_a_wrong_product_is_an_error(product, fault, factors):
-    opened, open_shares = [], rating.open_shares
+    opened, add_shares = [], rating.add_shares
 
     def faulty(*arguments):
-        opened.append(open_shares(*arguments))
+        opened.append(add_shares(*arguments))
         if len(opened) == 2:
             fault(opened[1], opened[0])
         return opened[-1]
 
     keys, x = PLAIN | {"model.symmetrize": product != "directed"}, vectors(factors=factors)
     with (
-        mock.patch.object(rating, "open_shares", faulty),
+        mock.patch.object(rating, "add_shares", faulty),
         session_with(links_of(RING), keys, social_keys=keys) as session,
     ):
         session.plan(factors, 2, False)
@@ -94,8 +94,8 @@ def test_the_peer_hears_of_a_failed_check_what_it_hears_of_an_interrupt(keys, mo
                 session.laplacian_product(vectors())
         return abort.call_args_list[0]
 
-    monkeypatch.setattr(rating, "open_shares", mock.Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr(rating, "add_shares", mock.Mock(side_effect=KeyboardInterrupt))
     usual = told(KeyboardInterrupt)
-    monkeypatch.setattr(rating, "open_shares", lambda _, share, __: np.ones(share.shape, np.int64))
+    monkeypatch.setattr(rating, "add_shares", lambda share, _, __: np.ones(share.shape, np.int64))
     monkeypatch.setattr(packing, "draw_masks", lambda _, count: [1 << 400] * count)
     assert told(SecretCheckError) == usual

@@ -13,7 +13,8 @@ from sparsefed.config.schema import Config
 from sparsefed.data.links import Links, load_links
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import Dataset, split_ratings
-from sparsefed.model.release import clear_release, is_private
+from sparsefed.model.modes import mode_of
+from sparsefed.model.release import clear_release
 from sparsefed.model.trainer import SoRecTrainer
 from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies
@@ -91,7 +92,7 @@ class World:
         return clear_release(self.config, self.dataset, ClearTallies(self.config, self.links))
 
     def trainer(self, graph=None, release=None):
-        if is_private(self.config):
+        if mode_of(self.config).is_private:
             return SoRecTrainer(self.config, self.dataset, release=release or self.series())
         return SoRecTrainer(self.config, self.dataset, graph or self.graph(), release)
 
@@ -121,9 +122,9 @@ class Watched:
         self.products.append(x.copy())
         return self.graph.laplacian_product(x)
 
-    def friend_sums(self, x):
+    def friend_sums(self, x, *product):
         self.sums.append(x.copy())
-        return self.graph.friend_sums(x)
+        return self.graph.friend_sums(x, *product)
 
 
 @contextmanager

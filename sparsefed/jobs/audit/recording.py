@@ -30,7 +30,8 @@ class RecordingGraph(GraphWrapper):
         self._note("laplacian", x, product[self._users])
         return product
 
-    def friend_sums(self, x: np.ndarray) -> np.ndarray:
+    def friend_sums(self, x: np.ndarray, product: Product = "sums") -> np.ndarray:
+        assert product == "sums"  # the only kind that the trainer asks for
         sums = self._graph.friend_sums(x)
         self._note("sums", x, -2 * sums[self._users])  # off its diagonal, L is -2A
         return sums

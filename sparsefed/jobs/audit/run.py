@@ -25,6 +25,7 @@ from sparsefed.party.clear_graph import ClearGraph
 from sparsefed.party.clear_tallies import ClearTallies
 from sparsefed.party.series.request import NO_GROUP, REPEAT_VOTE, Request
 from sparsefed.progress import track
+from sparsefed.protocols import registry
 from sparsefed.runs.formats import write_json
 from sparsefed.tracking.run import start_run
 from sparsefed.tracking.runs_table import data_name
@@ -34,7 +35,6 @@ log = logging.getLogger(__name__)
 REPORT = "audit.json"
 PLOT = "audit.png"
 SAMPLED_USERS = 500  # a share is then known to about ±4 points at worst, and ±1 near 0 or 1
-SHOWS_LOCATIONS = ("ins", "s3rec-ins")
 _STREAM = 0xA0D17  # keeps the sample apart from other uses of the seed
 
 Friends = dict[int, set[int]]
@@ -67,11 +67,12 @@ def audit(config: Config, users: int = SAMPLED_USERS, dataset: Dataset | None = 
     dataset = dataset or _dataset(config)
     links = load_links(config)
     truth = _sampled_friends(config, dataset, links, users)
-    if config.model.kind == "mf":
-        return Audit(config.privacy.release, len(truth))
-    if config.privacy.release == "private":
+    mode = mode_of(config)
+    if mode.opens_products:
+        return _audit_products(config, dataset, links, truth)
+    if mode.is_private:
         return _audit_tallies(config, dataset, links, truth)
-    return _audit_products(config, dataset, links, truth)
+    return Audit(config.privacy.release, len(truth))
 
 
 def _dataset(config: Config) -> Dataset:
@@ -81,6 +82,7 @@ def _dataset(config: Config) -> Dataset:
 def _audit_products(config: Config, dataset: Dataset, links: Links, truth: Friends) -> Audit:
     from sparsefed.model.trainer import SoRecTrainer
 
+    protocol = registry.get(config.protocol.name)
     log.info("Training in this process, on the integers of a secure run.")
     graph = ClearGraph(config, dataset.users.ids, links)
     view = RecordingGraph(graph, config, np.array(list(truth)))
@@ -90,8 +92,10 @@ def _audit_products(config: Config, dataset: Dataset, links: Links, truth: Frien
         return Audit("exact", len(truth), 0, trainer.epoch)
     log.info("Seeking the friends of %d users in what the rating party was shown.", len(truth))
     opened = sum(kind == "laplacian" for kind, _ in view.products)
-    curve, shown = _curve(config, view, opened, truth), config.protocol.name in SHOWS_LOCATIONS
-    return Audit("exact", len(truth), opened, trainer.epoch, curve, protocol_shows_links=shown)
+    curve = _curve(config, view, opened, truth)
+    return Audit(
+        "exact", len(truth), opened, trainer.epoch, curve, protocol_shows_links=protocol.shows_links
+    )
 
 
 def _audit_tallies(config: Config, dataset: Dataset, links: Links, truth: Friends) -> Audit:

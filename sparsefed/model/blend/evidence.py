@@ -1,10 +1,9 @@
-"""What both blends share: sums over friends within the public limits, and the test of a gain."""
+"""What both blends share: whether there is enough to judge by, and the test of a gain."""
 
 import numpy as np
 
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
-from sparsefed.party.graph import Graph
 
 FEWEST_HELD = 100  # validation ratings; fewer would choose by luck
 # The standard errors by which the graph must gain. Luck does that about once in 50 tests.
@@ -16,13 +15,6 @@ PSEUDO_FRIENDS = 3.0  # added to each degree, so that one or two friends count f
 def can_blend(config: Config, dataset: Dataset) -> bool:
     """Whether the blend is on, and has enough held-out ratings to fit its weights."""
     return config.model.blend and len(dataset.validation) >= FEWEST_HELD
-
-
-def friend_sums(graph: Graph, config: Config, columns: np.ndarray) -> np.ndarray:
-    """A·columns by one secure product. Each column is scaled to fit ``limits.max_value``."""
-    largest = np.abs(columns).max(axis=0).astype(np.float64)
-    scales = config.limits.max_value / 4 / np.where(largest > 0, largest, 1)
-    return (graph.friend_sums(columns * scales) / scales).astype(np.float32)
 
 
 def is_clear(gains: np.ndarray, errors: float, users: np.ndarray | None = None) -> bool:

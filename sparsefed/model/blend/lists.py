@@ -13,19 +13,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.model.blend.evidence import (
     GRAPH_ERRORS,
     OWN_ERRORS,
     PSEUDO_FRIENDS,
-    friend_sums,
     is_clear,
 )
 from sparsefed.model.metrics import LIST_LENGTH, best_scored, list_quality
 from sparsefed.model.ranking import touched
 from sparsefed.model.saved import Model
-from sparsefed.party.graph import Graph
+from sparsefed.model.social_term import SecureSocialTerm
 
 FRIENDS, SHORT_FRIENDS = "friends' items", "friends' items, for short histories"  # weights' names
 SHORT_HISTORY = 4.0  # the items at which the middle part has faded to half
@@ -42,7 +40,7 @@ MOST_SCORES, FEWEST_USERS = 6e7, 2000
 
 
 def blend_lists(
-    model: Model, dataset: Dataset, config: Config, graph: Graph | None
+    model: Model, dataset: Dataset, social: SecureSocialTerm | None
 ) -> tuple[Model, dict[str, float]]:
     """The blended model, and the weight of each part."""
     own = touched(model.seen.shape, dataset.train).astype(np.float32)
@@ -55,11 +53,11 @@ def blend_lists(
     short = scorer.among(known & (counts[:, 0] <= 3 * SHORT_HISTORY), FEWEST_USERS)
     weights = {"fellows": _harmless_weight(scorer, users, fellows, short)}
     users = users + weights["fellows"] * fellows
-    if graph is None:
+    if social is None:
         return _with_vectors(model, users), weights
 
     histories = _projected(own, model.items.vectors[:-1])
-    friends = _of_friends(graph, config, histories)
+    friends = _of_friends(social, histories)
     has_friends = np.count_nonzero(friends, axis=1) > 0
     average = AVERAGE_BESIDE_FRIENDS * histories[known].mean(axis=0)
     # Do friends tell anything about someone whose own items are unknown?
@@ -152,11 +150,11 @@ def _projected(own: sparse.csr_array, items: np.ndarray) -> np.ndarray:
     return (own @ items) @ np.linalg.inv(gram + ridge * np.eye(len(gram))).astype(np.float32)
 
 
-def _of_friends(graph: Graph, config: Config, histories: np.ndarray) -> np.ndarray:
+def _of_friends(social: SecureSocialTerm, histories: np.ndarray) -> np.ndarray:
     """The sum over friends, damped by both ends' degrees. It takes two secure products."""
-    degrees = friend_sums(graph, config, np.ones((len(histories), 1)))
+    degrees = social.array_sums(np.ones((len(histories), 1)))
     damping = 1 / np.sqrt(degrees.clip(0) + PSEUDO_FRIENDS)
-    return damping * friend_sums(graph, config, damping * histories)
+    return damping * social.array_sums(damping * histories)
 
 
 def _with_vectors(model: Model, users: np.ndarray) -> Model:

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
-from sparsefed.model.blend.evidence import PSEUDO_FRIENDS, friend_sums
+from sparsefed.model.blend.evidence import PSEUDO_FRIENDS
 from sparsefed.model.controls.baselines import fitted_biases
 from sparsefed.model.saved import Model
-from sparsefed.party.graph import Graph
+from sparsefed.model.social_term import SecureSocialTerm
 
 TOPICS, TOPIC_ROUNDS = 32, 3  # of the truncated SVD of who rated what
 # Ratings of no effect that are added to a user's or an item's own, to shrink its statistics.
@@ -79,7 +79,7 @@ class RatingFeatures:
         }
 
     def of_friends(
-        self, graph: Graph, config: Config
+        self, social: SecureSocialTerm, config: Config
     ) -> tuple[FeatureGroups, FeatureGroups, np.ndarray]:
         """More features for ``own`` and for ``anyone``, and who has a friend with a history.
 
@@ -87,7 +87,7 @@ class RatingFeatures:
         """
 
         def sums(columns: np.ndarray) -> np.ndarray:
-            return np.pad(friend_sums(graph, config, columns[:-1]), ((0, 1), (0, 0)))
+            return np.pad(social.array_sums(columns[:-1]), ((0, 1), (0, 0)))
 
         asked = np.hstack([self.known[:, None], self._user_bias, self._tastes])
         degrees, biases, tastes = np.hsplit(sums(asked), [1, 2])

@@ -14,7 +14,7 @@ from sparsefed.data.split import Dataset
 from sparsefed.model.blend.evidence import GRAPH_ERRORS, OWN_ERRORS, is_clear
 from sparsefed.model.blend.rating_features import VECTORS, Feature, FeatureGroups, RatingFeatures
 from sparsefed.model.saved import Model
-from sparsefed.party.graph import Graph
+from sparsefed.model.social_term import SecureSocialTerm
 
 RIDGE = 10.0  # on features that are scaled to a mean square of 1
 FOLDS = 5
@@ -22,7 +22,7 @@ MOST_RATINGS = 200_000  # enough for some tens of weights
 
 
 def blend_ratings(
-    model: Model, dataset: Dataset, config: Config, graph: Graph | None
+    model: Model, dataset: Dataset, config: Config, social: SecureSocialTerm | None
 ) -> tuple[Model, dict[str, float]]:
     """The blended model, and the share of the squared error that each group of features removed."""
     features = RatingFeatures(model, dataset)
@@ -33,8 +33,8 @@ def blend_ratings(
     new = _Regression(model, features, held, np.full(len(held), -1))
     taken = old.offer(features.own, OWN_ERRORS) | _for_new(new.offer(features.anyone, OWN_ERRORS))
     personal = model.personal
-    if graph is not None:
-        for_old, for_new, has_friends = features.of_friends(graph, config)
+    if social is not None:
+        for_old, for_new, has_friends = features.of_friends(social, config)
         helps_new = _for_new(new.offer(for_new, GRAPH_ERRORS))
         taken |= old.offer(for_old, GRAPH_ERRORS) | helps_new
         personal = personal | (has_friends & any(helps_new.values()))

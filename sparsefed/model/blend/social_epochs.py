@@ -10,7 +10,6 @@ from torch import Tensor
 
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
-from sparsefed.model.blend.evidence import friend_sums
 from sparsefed.model.blend.rating_features import FRIENDS_TASTES
 from sparsefed.model.blend.ratings import blend_ratings
 from sparsefed.model.fitting.als import AlternatingLeastSquares
@@ -19,7 +18,7 @@ from sparsefed.model.fitting.descent import SocialGradient
 from sparsefed.model.fitting.objectives import Tables
 from sparsefed.model.metrics import rating_metrics
 from sparsefed.model.saved import Model
-from sparsefed.party.graph import Graph
+from sparsefed.model.social_term import SecureSocialTerm
 
 PULL = "friends' pull on the vectors"
 STRONG_GAIN = 0.02  # the share of the squared error that friends' tastes must have removed
@@ -32,7 +31,7 @@ def with_social_epochs_if_better(
     tables: Tables,
     dataset: Dataset,
     config: Config,
-    graph: Graph,
+    social: SecureSocialTerm,
 ) -> tuple[Model, dict[str, float]]:
     """What ``blend_ratings`` made of ``tables``, or a better blend after the further epochs."""
     model, gains = blended
@@ -40,13 +39,15 @@ def with_social_epochs_if_better(
     if not unused or gains.get(FRIENDS_TASTES, 0) < STRONG_GAIN:
         return blended
     pulled, gains = blend_ratings(
-        _with_social_epochs(tables, dataset, config, graph), dataset, config, graph
+        _with_social_epochs(tables, dataset, config, social), dataset, config, social
     )
     old, new = (rating_metrics(each, dataset, "validation")["rmse"] for each in (model, pulled))
     return (pulled, gains | {PULL: 1 - (new / old) ** 2}) if new < old else blended
 
 
-def _with_social_epochs(tables: Tables, dataset: Dataset, config: Config, graph: Graph) -> Model:
+def _with_social_epochs(
+    tables: Tables, dataset: Dataset, config: Config, social: SecureSocialTerm
+) -> Model:
     """The model of ``tables`` after ``EPOCHS`` more, each with one secure product."""
     descent = AlternatingLeastSquares(dataset, config)
     descent.tables = Tables(*(table.clone() for table in tables))
@@ -54,7 +55,7 @@ def _with_social_epochs(tables: Tables, dataset: Dataset, config: Config, graph:
     degrees = torch.zeros(len(known), 1)
 
     def gradient(users: Tensor) -> Tensor:
-        sums = friend_sums(graph, config, np.hstack([known, known * users.numpy()])) * known
+        sums = social.array_sums(np.hstack([known, known * users.numpy()])) * known
         degrees.copy_(torch.from_numpy(sums[:, :1]))
         return ALPHA * (degrees * users - torch.from_numpy(sums[:, 1:]))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sparsefed.party.encoding import Product
 from sparsefed.party.graph import Graph, GraphWrapper
 
 
@@ -24,6 +25,5 @@ class ShuffledGraph(GraphWrapper):
     def laplacian_product(self, x: np.ndarray) -> np.ndarray:
         return self._graph.laplacian_product(x[self._holder])[self._place]
 
-    def friend_sums(self, x: np.ndarray) -> np.ndarray:
-        sums = self._graph.friend_sums(x[self._holder])
-        return sums[self._place]
+    def friend_sums(self, x: np.ndarray, product: Product = "sums") -> np.ndarray:
+        return self._graph.friend_sums(x[self._holder], product)[self._place]

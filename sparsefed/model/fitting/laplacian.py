@@ -12,7 +12,7 @@ Dᵢ·zᵢ plus noise that is unrelated to zᵢ. An error in D changes the path 
 it ends: the formula is exact at X = X_r.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -20,7 +20,6 @@ from torch import Tensor
 
 from sparsefed.config.schema import Config
 from sparsefed.errors import DataError
-from sparsefed.party.graph import Graph
 
 # With this many random columns, the degree of a user with k equal links is off by 35% / √k.
 RANDOM_COLUMNS = 8
@@ -56,13 +55,13 @@ class Laplacian:
         """The estimate of D's diagonal, as a column."""
         return self._held["degrees"]
 
-    def product(self, graph: Graph, vectors: Tensor) -> np.ndarray:
-        """L·X, by one secure product of ``columns`` columns."""
+    def product(self, multiply: Callable[[np.ndarray], np.ndarray], vectors: Tensor) -> np.ndarray:
+        """L·X, by one call of ``multiply``, a secure product of ``columns`` columns."""
         x = vectors.detach().cpu().double().numpy()
         if not self._estimates:
-            return graph.laplacian_product(x)
+            return multiply(x)
         sent = np.hstack([x, self._extra_columns(len(x))])
-        opened = graph.laplacian_product(sent)
+        opened = multiply(sent)
         product = opened[:, : self.factors]
         held = self._held or self._degrees(sent, opened)
         now = torch.from_numpy(x).float()

@@ -2,14 +2,12 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
-from sparsefed.model.legacy.noisy_sums import SUMS_FILE, NoisySums, Pull
+from sparsefed.model.legacy.noisy_sums import SUMS_FILE, NoisySums, SumsRegression
 
-__all__ = ["FILES", "NoisySums", "older_release"]
+__all__ = ["FILES", "NoisySums", "SumsRegression", "older_release"]
 
 FILES = (SUMS_FILE,)
 
@@ -30,8 +28,3 @@ def settings_for(release: object, config: Config, dataset: Dataset) -> Config:
 def pulls(release: object) -> bool:
     """Whether ``release`` pulls on the users' vectors in training, so that α matters."""
     return isinstance(release, NoisySums)
-
-
-def pull_of(release: object, has_history: np.ndarray) -> Pull | None:
-    """What stands in for the social term under ``release``."""
-    return Pull(release, has_history) if isinstance(release, NoisySums) else None

@@ -84,7 +84,7 @@ class NoisySums:
             )
 
 
-class Pull:
+class SumsRegression:
     """Draws each user's vector to what a regression on its noisy sum predicts."""
 
     def __init__(self, release: NoisySums, has_history: np.ndarray) -> None:
@@ -101,7 +101,9 @@ class Pull:
             bumps(sums / np.sqrt(doubt), has_history, LANDMARKS),
         ]
         self._prior = FriendPrior(np.hstack(features, dtype=np.float32), has_history)
-        self.gradient = self._prior.gradient
+
+    def gradient(self, users: "Tensor") -> "Tensor":
+        return self._prior.gradient(users)
 
     def guess(self, users: "Tensor") -> tuple["Tensor", np.ndarray]:
         """A vector for every user, and for whom it rests on friends."""

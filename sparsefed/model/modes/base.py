@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
 
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
@@ -11,8 +11,12 @@ from sparsefed.model.release import Release
 from sparsefed.party.graph import Cost
 
 if TYPE_CHECKING:
+    import numpy as np
     from pandas import DataFrame
+    from torch import Tensor
 
+    from sparsefed.model.newcomers.reader import TallyReader
+    from sparsefed.model.saved import Model
     from sparsefed.party.rating.connection import HeadStart
 
 
@@ -25,6 +29,16 @@ class Rehearsal:
     common_users: int | None = None
     epsilon_to_charge: float | None = None
     epsilon_left: float | None = None
+
+
+class StoredSums(Protocol):
+    """Sums over friends that were released earlier, and that stand in for secure products."""
+
+    def gradient(self, users: "Tensor") -> "Tensor":
+        """The social term's gradient, for α = 1."""
+
+    def guess(self, users: "Tensor") -> tuple["Tensor", "np.ndarray"]:
+        """A vector for every user, and for whom it rests on friends."""
 
 
 class Mode:
@@ -86,6 +100,18 @@ class Mode:
     def rehearse(self, dataset: Dataset) -> Rehearsal:
         """Meet any refusal by the social party that a training would, and release nothing."""
         return Rehearsal()
+
+    # Training
+
+    def stored_sums(self, has_history: "np.ndarray") -> StoredSums | None:
+        """What the social term rests on, where that is not a secure product."""
+        return None
+
+    def with_friend_lists(
+        self, model: "Model", dataset: Dataset, release: Release | None
+    ) -> tuple["Model", "TallyReader | None"]:
+        """``model`` with the lists that tallies allow, and what reads later tallies for it."""
+        return model, None
 
     # Reports
 

@@ -1,11 +1,14 @@
 """The paper's mode: the rating party is shown exact products with the links."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from sparsefed.data.split import Dataset
+from sparsefed.errors import ConfigError
 from sparsefed.model.modes.base import Mode, Rehearsal
 from sparsefed.party.rating.connection import HeadStart
+from sparsefed.protocols import registry
 from sparsefed.spans import ceil_div
 
 if TYPE_CHECKING:
@@ -17,6 +20,9 @@ class ExactRelease(Mode):
 
     name = "exact"
     uses_links = opens_products = has_social_term = True
+
+    def check_settings(self) -> None:
+        registry.get(self.config.protocol.name)
 
     def head_start(self, links: "DataFrame | None") -> HeadStart:
         return HeadStart(self.config, links)
@@ -39,10 +45,15 @@ class ExactRelease(Mode):
         return self.config.protocol.name
 
     def tags(self) -> dict[str, str]:
-        return {"protocol": self.label, "epsilon": "∞ (exact)"}
+        tags = {"protocol": self.label, "epsilon": "∞ (exact)"}
+        with suppress(ConfigError):  # the package of a stored run's protocol may be gone
+            protocol = registry.get(self.label)
+            facts = {"encrypts": protocol.encrypts, "shows_links": protocol.shows_links}
+            tags |= {name: str(fact).lower() for name, fact in facts.items()}
+        return tags
 
     def describe_privacy(self, report: Mapping[str, Any]) -> str:
-        ratings = "shown (`plain`)" if self.label == "plain" else "hidden"
+        ratings = "hidden" if registry.get(self.label).encrypts else f"shown (`{self.label}`)"
         return f"ratings {ratings}; links NOT hidden (privacy.release=private hides them)"
 
     def describe_work(self, products: int) -> str:

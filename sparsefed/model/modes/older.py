@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Self
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.model import legacy
-from sparsefed.model.modes.base import Mode, Rehearsal
+from sparsefed.model.modes.base import Mode, Rehearsal, StoredSums
 from sparsefed.model.modes.tallies import PrivateTallies
 from sparsefed.model.release import Release
 from sparsefed.party.graph import Cost
 from sparsefed.party.rating.series.folder import has_series
 
 if TYPE_CHECKING:
+    import numpy as np
     from pandas import DataFrame
 
 log = logging.getLogger(__name__)
@@ -46,6 +47,9 @@ class OlderRelease(PrivateTallies):
         self.reused_release()
         self._sums.split_for(self.config, dataset)
         return Rehearsal(epsilon_to_charge=0.0)
+
+    def stored_sums(self, has_history: "np.ndarray") -> StoredSums:
+        return legacy.SumsRegression(self._sums, has_history)
 
     def _read_reused(self) -> Release:
         return self._sums

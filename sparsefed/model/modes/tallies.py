@@ -16,10 +16,14 @@ from sparsefed.model.release import Release
 from sparsefed.party.graph import Cost
 from sparsefed.party.rating.series import folder
 from sparsefed.party.rating.series.line import SeriesLine
+from sparsefed.party.rating.series.snapshot import Series
 from sparsefed.party.series.request import check_epsilon
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from sparsefed.model.newcomers.reader import TallyReader
+    from sparsefed.model.saved import Model
 
 log = logging.getLogger(__name__)
 
@@ -85,6 +89,13 @@ class PrivateTallies(Mode):
             left = line.rehearse(store, dataset.users.ids)
             charge = 0.0 if reused else store["epsilon"]
         return Rehearsal(self._peer, line.common, charge, left)
+
+    def with_friend_lists(
+        self, model: "Model", dataset: Dataset, release: Release | None
+    ) -> tuple["Model", "TallyReader | None"]:
+        from sparsefed.model.tally_lists import serve
+
+        return serve(model, dataset, release) if isinstance(release, Series) else (model, None)
 
     @property
     def label(self) -> str:

@@ -4,10 +4,11 @@ The constants were chosen on the validation parts of Last.fm and Epinions. Each 
 of a wide range that does about as well.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sparsefed.model.newcomers.groups import unit_rows
-from sparsefed.party.graph import Graph
 
 # An exact sum over d friends is divided by d + k for each k here, and the regression mixes these
 # into a shrinkage that suits each degree.
@@ -18,6 +19,9 @@ BUMP_WIDTH = 2.0  # in units of the variance of the points
 # Columns of random signs that measure how much of a user's own code returns after two hops.
 ECHO_PROBES = 16
 _TINY = 1e-12
+
+FriendSums = Callable[[np.ndarray], np.ndarray]
+"""From columns with a row for each user to their sums over each user's friends."""
 
 
 def taste_codes(
@@ -40,7 +44,7 @@ def taste_codes(
 
 
 def exact_features(
-    graph: Graph, codes: np.ndarray, sources: np.ndarray, hops: int
+    friend_sums: FriendSums, codes: np.ndarray, sources: np.ndarray, hops: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each user's features, and whether it has a friend among ``sources``. One product a hop."""
     columns = [codes, sources[:, None]]
@@ -48,17 +52,21 @@ def exact_features(
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(codes), ECHO_PROBES))
         columns.append(signs * sources[:, None])
     width = codes.shape[1]
-    sums, degrees, probed = np.hsplit(graph.friend_sums(np.hstack(columns)), [width, width + 1])
+    sums, degrees, probed = np.hsplit(friend_sums(np.hstack(columns)), [width, width + 1])
     means = sums / (degrees + 1)
     features = [part / (degrees + k) for k in PSEUDO_FRIENDS for part in (sums, degrees)]
     features.append(bumps(means, sources, LANDMARKS))
     if hops > 1:
-        features.append(_second_hop(graph, codes, means, columns[-1], probed / (degrees + 1)))
+        features.append(_second_hop(friend_sums, codes, means, columns[-1], probed / (degrees + 1)))
     return np.hstack(features, dtype=np.float32), degrees[:, 0] > 0
 
 
 def _second_hop(
-    graph: Graph, codes: np.ndarray, means: np.ndarray, probes: np.ndarray, probe_means: np.ndarray
+    friend_sums: FriendSums,
+    codes: np.ndarray,
+    means: np.ndarray,
+    probes: np.ndarray,
+    probe_means: np.ndarray,
 ) -> np.ndarray:
     """The mean over friends of their friends' codes, less the user's own.
 
@@ -67,7 +75,7 @@ def _second_hop(
     """
     width = codes.shape[1]
     asked = np.hstack([means, np.ones((len(means), 1)), probe_means])
-    sums, degrees, returned = np.hsplit(graph.friend_sums(asked), [width, width + 1])
+    sums, degrees, returned = np.hsplit(friend_sums(asked), [width, width + 1])
     echo = (returned * probes).mean(axis=1, keepdims=True)
     return (sums - echo * codes) / (degrees + 1)
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from typing import get_args
 
 import numpy as np
 
@@ -16,23 +17,25 @@ from sparsefed.errors import DataError, LimitError, SecretCheckError
 from sparsefed.party import agreement, messages
 from sparsefed.party.encoding import Product
 from sparsefed.party.graph import Cost
-from sparsefed.party.integer_graph import IntegerProducts, encoding_for
+from sparsefed.party.integer_graph import IntegerProduct, IntegerProducts, encoding_for
 from sparsefed.party.messages import STEP, Job, Ready, Room
 from sparsefed.party.product_checks import CheckColumn, SymmetryCheck
 from sparsefed.party.rating.connection import Connection, HeadStart
 from sparsefed.protocols import forecast as cost
 from sparsefed.protocols import registry
-from sparsefed.protocols.base import RatingHalf, open_shares
+from sparsefed.protocols.base import RatingHalf, add_shares, receive_share
 
 log = logging.getLogger(__name__)
+
+MOST_UNPLANNED = 128  # products in a job that no plan has announced
 
 EXACT_WARNING = (
     "privacy.release is exact: the rating party can recover most friend lists from the sums "
     "that it is shown, under any protocol. privacy.release=private protects the links; "
     "`sparsefed audit` measures the leak."
 )
-PLAIN_WARNING = (
-    "protocol.name is plain: nothing is encrypted, and the social party sees every vector."
+UNENCRYPTED_WARNING = (
+    "protocol.name is %s: nothing is encrypted, and the social party sees every vector."
 )
 UNWEIGHTED_WARNING = (
     "`%s` shows the rating party where the links are, and these links have no weights: it hides "
@@ -58,9 +61,13 @@ def connect(
 
 @dataclass
 class _Plan:
+    """The products with L that have been announced."""
+
     factors: int
     epochs_left: int
     may_stop_early: bool
+    interrupted: bool = False
+    """Whether sums have come between its products. Each time, what was prepared is lost."""
 
 
 class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
@@ -77,7 +84,9 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
         self._products = 0
         self._plan: _Plan | None = None
         self._half: RatingHalf | None = None
-        self._symmetry = {"laplacian": SymmetryCheck(True), "sums": SymmetryCheck(False)}
+        self._latest: tuple[Product, int] | None = None  # the last product's kind and width
+        self._in_a_row = 0  # how many of just that sort there have been
+        self._symmetry = {kind: SymmetryCheck(kind == "laplacian") for kind in get_args(Product)}
         self._peer = Connection(config, user_ids, links, early=early)
         self.channel = self._peer.channel
         with self._talking(), self._peer.setting_up():
@@ -86,8 +95,8 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
             ready = Ready.receive(self.channel)
         self.graph_token = ready.graph_token
         log.warning(EXACT_WARNING)
-        if config.protocol.name == "plain":
-            log.warning(PLAIN_WARNING)
+        if not registry.get(config.protocol.name).encrypts:
+            log.warning(UNENCRYPTED_WARNING, config.protocol.name)
         if ready.weighted is False:
             log.warning(UNWEIGHTED_WARNING, config.protocol.name)
 
@@ -102,7 +111,7 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
 
     def plan(self, factors: int, epochs: int, may_stop_early: bool) -> None:
         self._end_job()
-        self._plan = _Plan(int(factors), int(epochs), bool(may_stop_early))
+        self._plan, self._latest = _Plan(int(factors), int(epochs), bool(may_stop_early)), None
 
     def rehearse(self, product: Product, factors: int, products: int) -> None:
         """Meet any refusal that so many products of this width would, and make none."""
@@ -128,22 +137,34 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
                 self._end_job()
                 raise
 
-    def _laplacian(self, x: np.ndarray) -> np.ndarray:
-        plan = self._plan
-        if plan is None or plan.factors != x.shape[1] or plan.epochs_left < 1:
-            raise LimitError(f"No product with {x.shape[1]} factors is left of those planned.")
+    def _multiply(self, product: Product, x: np.ndarray) -> IntegerProduct:
+        width, plan = x.shape[1], self._plan
+        if product == "laplacian" and not (plan and plan.factors == width and plan.epochs_left > 0):
+            raise LimitError(f"No product with {width} factors is left of those planned.")
         with self._talking():
-            if self._half is None or self._half.products == self._half.spec.epochs:
-                self._start_job("laplacian", plan.factors, plan.epochs_left, plan.may_stop_early)
-            plan.epochs_left -= 1
-            return self._checked_product("laplacian", x)
+            if (product, width) != self._latest:
+                if plan and self._latest == ("laplacian", plan.factors):
+                    plan.interrupted = True
+                self._end_job()
+                self._latest, self._in_a_row = (product, width), 0
+            if self._half is None:
+                self._start_job(product, width, *self._job_length(product))
+            self._in_a_row += 1
+            if plan and product == "laplacian":
+                plan.epochs_left -= 1
+            return self._checked_product(product, x)
 
-    def _sums(self, x: np.ndarray) -> np.ndarray:
-        with self._talking():
-            self._start_job("sums", x.shape[1], 1, False)
-            sums = self._checked_product("sums", x)
-            self._end_job()
-            return sums
+    def _job_length(self, product: Product) -> tuple[int, bool]:
+        """How many products the next job is for, and whether it may end before the last.
+
+        A job's set-up is costly, and so is preparing for products that never come. So without a
+        plan to trust, a job is for as many products as have just been made in a row.
+        """
+        plan = self._plan
+        if plan and product == "laplacian" and not plan.interrupted:
+            return plan.epochs_left, plan.may_stop_early
+        length = min(max(self._in_a_row, 1), MOST_UNPLANNED)
+        return length, length > 1
 
     def _start_job(
         self, product: Product, factors: int, epochs: int, may_stop_early: bool, trial: bool = False
@@ -174,24 +195,30 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
             self._half.setup()
 
     def _needs_check_column(self, product: Product) -> bool:
-        return product == "sums" or not self._config.model.symmetrize
+        return product != "laplacian" or not self._config.model.symmetrize
 
-    def _checked_product(self, product: Product, x: np.ndarray) -> np.ndarray:
+    def _checked_product(self, product: Product, x: np.ndarray) -> IntegerProduct:
         if self._needs_check_column(product):
             check = CheckColumn(x, encoding_for(self._config, product).value_bound)
-            result = check.verify(self._product(check.widened))
+            value, (own, other), modulus = self._product(check.widened)
+            found = IntegerProduct(check.verify(value), (own[:, :-1], other[:, :-1]), modulus)
         else:
-            result = self._product(x)
+            found = self._product(x)
         if self._config.model.symmetrize:
-            self._symmetry[product].verify(x, result)
-        return result
+            self._symmetry[product].verify(x, found.value)
+        return found
 
-    def _product(self, x: np.ndarray) -> np.ndarray:
-        assert self._half is not None
+    def _product(self, x: np.ndarray) -> IntegerProduct:
+        """Run the protocol once, and open its result: the social party sends its share."""
+        half = self._half
+        assert half is not None
         self.channel.send(STEP)
-        result = open_shares(self.channel, self._half.multiply(x), self._half.modulus)
+        own = half.multiply(x)
+        other = receive_share(self.channel, own.shape, half.modulus)
         self._products += 1
-        return result
+        if half.products == half.spec.epochs:
+            self._end_job()
+        return IntegerProduct(add_shares(own, other, half.modulus), (own, other), half.modulus)
 
     def _end_job(self) -> None:
         if self._half is not None:

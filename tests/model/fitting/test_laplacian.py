@@ -14,7 +14,7 @@ def started(symmetrize, factors, random_start):
     if random_start:
         x += 0.03 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
     laplacian, graph = Laplacian(w.config, factors, True, random_start), w.graph()
-    laplacian.product(graph, x)
+    laplacian.product(graph.laplacian_product, x)
     return laplacian, graph, x
 
 
@@ -38,7 +38,7 @@ class TestEstimates:
     def test_a_move_that_all_users_share_is_followed(self, symmetrize, factors, random_start):
         laplacian, graph, x = started(symmetrize, factors, random_start)
         x = x + torch.randn(x.shape, generator=torch.Generator().manual_seed(1))
-        laplacian.product(graph, x)
+        laplacian.product(graph.laplacian_product, x)
         assert error(laplacian, graph, x) < 1e-3
         assert error(laplacian, graph, x + 3) < 1e-3
 

@@ -11,7 +11,7 @@ def test_the_second_hop_holds_almost_none_of_a_users_own_code():
     w = world()
     users = len(w.dataset.users)
     codes = np.eye(users)[:, :50]  # so column i shows what returns to user i
-    features, _ = friends.exact_features(w.graph(), codes, np.ones(users, bool), hops=2)
+    features, _ = friends.exact_features(w.graph().friend_sums, codes, np.ones(users, bool), hops=2)
     links = w.links.among(w.dataset.users.ids).toarray()
     mean = (links + links.T) / 2
     mean /= mean.sum(axis=1, keepdims=True) + 1

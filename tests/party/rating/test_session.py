@@ -145,3 +145,23 @@ def test_both_parties_use_the_kind_of_paillier_key_that_the_rating_party_names(s
         session.plan(3, 1, False)
         assert np.array_equal(session.laplacian_product(vectors()), ring_laplacian(vectors()))
     assert [call.args[0].subgroup for call in made.call_args_list] == [subgroup] * 2
+
+
+def test_unplanned_products_share_ever_longer_jobs():
+    with session_with(links_of(RING), PLAIN, social_keys=PLAIN) as session:
+        first = session.friend_sums(vectors())
+        for _ in range(15):
+            assert np.array_equal(session.friend_sums(vectors()), first)
+        assert [kind for _, kind, _ in session.channel.transcript].count("job") == 5  # 1+1+2+4+8
+
+
+def test_a_plan_that_sums_interrupt_is_not_prepared_whole_again_and_again():
+    with (
+        session_with(links_of(RING), PLAIN, social_keys=PLAIN) as session,
+        mock.patch.object(session, "_start_job", wraps=session._start_job) as start,
+    ):
+        session.plan(3, 100, False)
+        for _ in range(3):
+            assert np.array_equal(session.laplacian_product(vectors()), ring_laplacian(vectors()))
+            session.friend_sums(vectors())
+    assert [call.args[2] for call in start.call_args_list] == [100, 1, 1, 1, 1, 1]

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from sparsefed import ConfigError, InputError, LimitError, SecureSocialTerm
+from sparsefed import ConfigError, InputError, LimitError, SecureSocialTerm, load_config
 from tests.support.communities import PRIVATE, Watched, frames, settings, world
 
 
@@ -204,3 +204,41 @@ def test_misuse_of_batches_is_explained(options, users, message):
     w = world(users=16)
     with pytest.raises(InputError, match=message):
         SecureSocialTerm(w.config, graph=w.graph(), **options)(vectors(w), users)
+
+
+def test_saving_leaves_out_the_databases_password():
+    w, file = world(users=16), io.BytesIO()
+    config = load_config(w.config, {"data.database": "postgresql://me:hunter2@localhost/shop"})
+    torch.save(SecureSocialTerm(config, graph=w.graph()), file)
+    assert b"hunter2" not in file.getvalue()
+
+
+def test_the_penalty_has_its_second_derivative():
+    w = world({"model.alpha": 2}, users=16)
+    links, direction = dense_links(w), 1e-6 * vectors(w).flip(0)
+
+    def bent(penalty):
+        table = vectors(w).requires_grad_()
+        (gradient,) = torch.autograd.grad(penalty(table) ** 2, table, create_graph=True)
+        return torch.autograd.grad((gradient * direction).sum(), table)[0]
+
+    wanted = bent(lambda table: (links * (table[:, None] - table).square().sum(dim=2)).sum() / 2)
+    found = bent(SecureSocialTerm(w.config, graph=w.graph()))
+    assert (found - wanted).norm() < 1e-4 * wanted.norm()
+
+
+@pytest.mark.parametrize(
+    "keys, options, users",
+    [
+        ({"model.symmetrize": False}, {}, None),
+        ({}, {"refresh": 2}, None),
+        ({}, {"samples": range(16)}, [1, 2]),
+    ],
+)
+def test_a_second_derivative_that_cannot_be_right_is_an_error(keys, options, users):
+    w = world(keys, users=16)
+    table = vectors(w).requires_grad_()
+    penalty = SecureSocialTerm(w.config, graph=w.graph(), **options)(table, users)
+    (gradient,) = torch.autograd.grad(penalty, table, create_graph=True)
+    with pytest.raises(InputError, match="second derivative"):
+        gradient.square().sum().backward()

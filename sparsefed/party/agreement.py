@@ -101,7 +101,8 @@ def _check_protocol(own: Config, name: str) -> None:
         return
     weakness = "shows who is linked" if protocol.encrypts else "encrypts nothing"
     # Released versions followed the rating party to their own protocols that show the links.
-    if not protocol.encrypts or not registry.is_built_in(name):
+    is_tolerated = protocol.encrypts and registry.is_built_in(name)
+    if own.policy.refuse_shown_links or not is_tolerated:
         raise ConfigError(
             f"protocol.name is {name} for the rating party, which {weakness}. The social party "
             f"runs it only if its own config says protocol.name: {name}."

@@ -9,7 +9,7 @@ results. So no shift is longer than one column's stretch.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -24,15 +24,12 @@ from sparsefed.spans import ceil_div
 
 # The ciphertexts of one message: about 2 MB and 50 ms, against 0.2 ms to hand a task over.
 MESSAGE_COEFFICIENTS = 1 << 17
-# When training may stop early, a batch has half of the products, but within these bounds. Smaller
-# batches waste fewer masks but pack worse: one of half the length costs 0.7 to 0.8 as much.
-EARLY_STOP_LEAST, EARLY_STOP_EPOCHS = 6, 50
 
 # What the planner weighs, in nanoseconds. Only the ratios matter, and they must be constants,
 # because both parties have to reach the same plan.
 INPUT_COST = 180  # for each residue of a polynomial: encrypt and expand
 REPLY_COST = 190  # likewise: re-randomise, flood and decrypt
-LINK_COST = 0.2  # likewise: one term of the sum kernel
+LINK_COST = 0.2  # likewise: one summand of the sum kernel
 ASSUMED_LINKS = 35  # for each user; the true number is secret
 BYTE_COST = 80  # a line of 100 Mbit/s
 
@@ -80,6 +77,11 @@ class MaskPlan:
         """Where a reply holds its results, by column and then by user."""
         return np.arange(self.width * self.users_out) * self.users_in
 
+    def shortened(self, epochs: int) -> "MaskPlan":
+        """The plan for a last, shorter batch. More users fit an input, and the key still serves."""
+        users_in = self.degree // (epochs * self.factors * self.users_out)
+        return replace(self, epochs=epochs, users_in=min(users_in, self.users))
+
     def slicings(self, primes: tuple[int, ...], parts: int = 1) -> list[Slicing]:
         """How to store a ciphertext's two polynomials. The first is summed only at the results."""
         shifts = range(1 - self.users_in, (self.users_out - 1) * self.users_in + 1)
@@ -118,13 +120,8 @@ def choose(spec: ProductSpec) -> MaskPlan:
 
 
 def _candidates(spec: ProductSpec) -> Iterator[MaskPlan]:
-    early = min(max(ceil_div(spec.epochs, 2), EARLY_STOP_LEAST), EARLY_STOP_EPOCHS)
-    most = min(early, spec.epochs) if spec.may_stop_early else spec.epochs
     for degree in bfv_params.COEFFICIENT_PRIMES:
-        longest = min(most, degree // spec.factors)
-        # Batches of nearly equal length: any other split has a shorter one that costs as much.
-        lengths = {ceil_div(spec.epochs, ceil_div(spec.epochs, n + 1)) for n in range(longest)}
-        for epochs in sorted(lengths):
+        for epochs in _batch_lengths(spec, degree // spec.factors):
             blocks = degree // (epochs * spec.factors)
             # Any other number of users_out fits no more users_in than the next of these.
             small = range(1, math.isqrt(blocks) + 1)
@@ -134,6 +131,16 @@ def _candidates(spec: ProductSpec) -> Iterator[MaskPlan]:
                 yield MaskPlan(*spec.shape, *packing, spec.ring_bits, spec.max_row_sum)
 
 
+def _batch_lengths(spec: ProductSpec, longest: int) -> list[int]:
+    """The numbers of epochs in a batch that are worth trying, if ``longest`` fill a ciphertext."""
+    fitting = range(1, min(longest, spec.epochs) + 1)
+    # Batches of nearly equal length: any other split has a shorter one that costs as much.
+    lengths = {ceil_div(spec.epochs, ceil_div(spec.epochs, length)) for length in fitting}
+    if spec.may_stop_early:  # the last batch may not be needed, so fill the earlier ones
+        lengths |= {min(longest // blocks, spec.epochs) for blocks in range(1, longest + 1)}
+    return sorted(lengths)
+
+
 def _prime_sizes(plan: MaskPlan) -> tuple[int, ...] | None:
     if plan.gain > MAX_TOTAL_WEIGHT:
         return None
@@ -141,10 +148,26 @@ def _prime_sizes(plan: MaskPlan) -> tuple[int, ...] | None:
 
 
 def _cost(spec: ProductSpec, plan: MaskPlan, sizes: tuple[int, ...]) -> float:
+    """The expected cost of a whole run, in nanoseconds.
+
+    A training that may stop early is taken to stop after any of its products with equal chance.
+    Long batches pack better, and short ones waste fewer masks.
+    """
+    full_batches, rest = divmod(spec.epochs, plan.epochs)
+    last_cost = _batch_cost(plan.shortened(rest), sizes) if rest else 0
+    if not spec.may_stop_early:
+        return full_batches * _batch_cost(plan, sizes) + last_cost
+    # A batch that starts after k products is needed with chance 1 - k / spec.epochs.
+    mean_start = plan.epochs * (full_batches - 1) / 2
+    needed_batches = full_batches * (1 - mean_start / spec.epochs)
+    return needed_batches * _batch_cost(plan, sizes) + rest / spec.epochs * last_cost
+
+
+def _batch_cost(plan: MaskPlan, sizes: tuple[int, ...]) -> float:
     links = ASSUMED_LINKS * plan.users * (1 + 1 / plan.users_in)
     work = plan.inputs * INPUT_COST + plan.replies * REPLY_COST + links * LINK_COST
     input_bits = sum(sizes) - bfv_params.DROPPED_BITS
     reply_bits = plan.ring_bits + ring.bits(plan.degree)  # near enough, and needs no primes
-    traffic = (plan.inputs * input_bits + plan.replies * reply_bits) / 8
-    batch = plan.degree * (len(sizes) * work + traffic * BYTE_COST)
-    return batch * ceil_div(spec.epochs, plan.epochs)
+    polynomial_bits = plan.degree * (plan.inputs * input_bits + plan.replies * reply_bits)
+    result_bits = plan.users * plan.width * plan.ring_bits
+    return plan.degree * len(sizes) * work + (polynomial_bits + result_bits) / 8 * BYTE_COST

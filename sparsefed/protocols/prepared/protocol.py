@@ -9,15 +9,12 @@ an R would show the difference of two X.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from sparsefed import progress
-from sparsefed.compute import memory
 from sparsefed.crypto import ring
 from sparsefed.protocols import plain
 from sparsefed.protocols.base import Protocol, RatingHalf, SocialHalf, receive_values, send_values
@@ -28,7 +25,6 @@ from sparsefed.protocols.prepared.batch import MaskBatch, RatingMasks, SocialMas
 from sparsefed.protocols.prepared.plan import MaskPlan, batches_held
 from sparsefed.protocols.spec import ProductSpec
 from sparsefed.protocols.steps import bfv_steps as steps
-from sparsefed.spans import spans
 
 B = TypeVar("B", bound=MaskBatch)
 
@@ -37,7 +33,8 @@ PROBE_WORDS = 1 << 16
 
 def _batch_plans(spec: ProductSpec) -> list[MaskPlan]:
     plan = prepared_plan.choose(spec)
-    return [replace(plan, epochs=len(span)) for span in spans(spec.epochs, plan.epochs)]
+    full_batches, rest = divmod(spec.epochs, plan.epochs)
+    return [plan] * full_batches + ([plan.shortened(rest)] if rest else [])
 
 
 class _Supply(Generic[B]):
@@ -99,36 +96,32 @@ class PreparedSocial(SocialHalf):
         start = partial(SocialMasks, key, rows, channel=channel, pool=pool)
         self._supply = _Supply(self.spec, start)
         self.resources.callback(self._supply.close)
-        # The rating party waits for each epoch's product, so all cores work on it.
-        self._cores = min(pool.workers, memory.cores(), self.spec.factors)
-        self._threads = self.resources.enter_context(ThreadPoolExecutor(self._cores))
+        self._product = plain.ThreadedProduct(self)
 
     def _multiply(self) -> np.ndarray:
         _, q = self._supply.ready().next_epoch()
         masked = receive_values(self.channel, "masked-x", self.spec.shape, self.modulus)
         self._supply.work_ahead()
-        multiply = partial(plain.wrapping_product, self.matrix, modulus=self.modulus)
-        parts = self._threads.map(multiply, np.array_split(masked, self._cores, axis=1))
-        return ring.subtract(np.hstack(list(parts)), q, self.modulus)
+        return ring.subtract(self._product.times(masked), q, self.modulus)
 
 
 @operation("sum kernel", PROBE_WORDS)
 def _addition() -> Call:
     """Time NumPy's additions in place of the sum kernel's, so that a forecast needs no numba."""
-    total, term = np.ones((2, PROBE_WORDS), np.uint64)
-    return lambda: np.add(total, term, out=total)
+    total, summand = np.ones((2, PROBE_WORDS), np.uint64)
+    return lambda: np.add(total, summand, out=total)
 
 
 def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
     plans = _batch_plans(spec)
     first, params = plans[0], plans[0].params
-    terms_summed = int(row_lengths.sum()) + spec.users
+    summands = int(row_lengths.sum()) + spec.users
     batches = Work()
     for plan in plans:
         results = plan.users_out * plan.width
         operations = {
             bfv_costs.upload(params): plan.inputs,
-            _addition(): terms_summed * len(params.primes) * (plan.degree + results),
+            _addition(): summands * len(params.primes) * (plan.degree + results),
             bfv_costs.reply(params, results): plan.replies,
         }
         traffic = (plan.inputs * params.seeded_size(), plan.replies * params.reply_size(results))

@@ -10,10 +10,11 @@ from sparsefed.compute.processes import ProcessPool
 from sparsefed.crypto import ring
 from sparsefed.crypto.bfv import params as bfv_params
 from sparsefed.errors import LimitError
-from sparsefed.protocols.prepared import batch
+from sparsefed.protocols.prepared import batch, protocol
 from sparsefed.protocols.prepared import plan as prepared_plan
 from sparsefed.protocols.prepared.plan import MaskPlan
 from sparsefed.protocols.prepared.slicing import LENGTH_STEP
+from sparsefed.spans import ceil_div, spans
 from tests.support.bfv import record_keys, reply_noise
 from tests.support.protocols import check_exact, make_spec, random_matrix, random_values, run
 
@@ -54,10 +55,32 @@ def test_the_next_batch_is_prepared_ahead_only_if_it_is_sure_to_be_used(
     assert len(outcome.payloads("masks")) == 1 + ahead
 
 
-@pytest.mark.parametrize(("planned", "length"), [(1, 1), (4, 4), (10, 5), (30, 15)])
-def test_a_few_products_share_one_batch_and_many_are_prepared_by_halves(planned, length):
-    spec = make_spec("prepared", 11_500, 20, planned, may_stop_early=True)
-    assert prepared_plan.choose(spec).epochs == length
+@pytest.mark.parametrize("planned", [1, 4, 10, 30, 150, 500])
+def test_batches_for_an_early_stop_send_less_on_average_than_halves_or_one_batch(planned):
+    spec = make_spec("prepared", 11_500, 21, planned, may_stop_early=True)
+
+    def mean_bytes(plans):
+        """Over a stop after each of the products."""
+        left, total = planned, 0
+        for plan in plans:
+            reply_bytes = plan.params.reply_size(plan.users_out * plan.width)
+            total += left * (plan.inputs * plan.params.seeded_size() + plan.replies * reply_bytes)
+            left -= plan.epochs
+        assert left == 0
+        return total / planned
+
+    def sure(epochs):
+        return protocol._batch_plans(replace(spec, epochs=epochs, may_stop_early=False))
+
+    halves = [plan for span in spans(planned, ceil_div(planned, 2)) for plan in sure(len(span))]
+    rivals = min(mean_bytes(halves), mean_bytes(sure(planned)))
+    assert mean_bytes(protocol._batch_plans(spec)) <= 1.02 * rivals
+
+
+def test_the_papers_training_fills_its_first_batch_and_repacks_the_last():
+    spec = make_spec("prepared", 11_500, 21, 150, may_stop_early=True, max_row_sum=3 * 4096)
+    packings = [(p.epochs, p.users_in, p.users_out) for p in protocol._batch_plans(spec)]
+    assert packings == [(97, 2, 1), (53, 3, 1)]
 
 
 def test_a_cluster_holds_ciphertexts_that_the_host_cannot():
@@ -107,7 +130,11 @@ def test_a_plan_fits_its_polynomials_and_memory(users, factors, epochs, row_bits
         return
     assert plan.users_in * plan.users_out * plan.width <= plan.degree
     assert max(plan.buffers(len(plan.params.primes), 1)) <= spec.buffer_bytes
-    assert plan.epochs <= (min(epochs, prepared_plan.EARLY_STOP_EPOCHS) if early else epochs)
+    batches = protocol._batch_plans(spec)
+    assert sum(each.epochs for each in batches) == epochs
+    last = batches[-1]
+    assert last.params == plan.params and last.users_in * last.users_out * last.width <= last.degree
+    assert max(last.buffers(len(plan.params.primes), 1)) <= spec.buffer_bytes
     worst = plan.users_out * spec.max_row_sum * bfv_params.FRESH_NOISE
     assert 2**plan.params.flood_bits >= 2**40 * worst
 

@@ -1,5 +1,6 @@
 """The keys under ``data`` and ``split``."""
 
+import re
 from typing import Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -12,13 +13,19 @@ COLUMN_ROLES = {
 }
 GivenColumns = dict[str, int | str | None]
 RowFormat = Literal["auto", "table", "adjacency", "grid"]
+_DATABASE_URL = re.compile(r"sqlite:///.*|[\w+]+://(?:.*@)?[^@=?]*(?:\?.*)?", re.DOTALL)
+
+
+def is_query(source: str) -> bool:
+    """Whether the value of a file's key is a query, ``sql: SELECT ...``, and not a name."""
+    return source.lstrip().lower().startswith("sql:")
 
 
 class DataConfig(Section):
     dir: str = "."
     """The folder that the files below are relative to, itself relative to the working folder."""
     ratings: str | None = Field("ratings.csv", min_length=1)
-    """User, item, rating. Read by the rating party alone."""
+    """User, item, rating. Read by the rating party alone. Any file may be a `sql:` query."""
     links: str | None = Field("links.csv", min_length=1)
     """User, friend, optional weight. Read by the social party alone."""
     test: str | None = Field(None, min_length=1)
@@ -83,6 +90,14 @@ class DataConfig(Section):
         if len(set(places)) < len(places):
             raise ValueError("gives one column two roles")
         return columns or None
+
+    @field_validator("database")
+    @classmethod
+    def _check_database(cls, uri: str | None) -> str | None:
+        """Refuse the forms in which a password could not be found, and so not be hidden."""
+        if uri is not None and not _DATABASE_URL.fullmatch(uri):
+            raise ValueError("must be a URL, such as postgresql://user:password@host/name")
+        return uri
 
     @field_validator("phone_region")
     @classmethod

@@ -30,6 +30,7 @@ from sparsefed.data.links import check_links_left
 from sparsefed.data.reading.convert import Cells, check_alike, read_cells
 from sparsefed.data.reading.formats import read_pieces
 from sparsefed.data.reading.ids import EncodedIds, encoded_ids, rewritten_where
+from sparsefed.data.reading.query.statement import Query
 from sparsefed.data.reading.table import matching
 from sparsefed.data.reading.times import read_seconds
 from sparsefed.errors import DataError
@@ -56,7 +57,7 @@ class LinkBatches:
             "friend": pa.string(),
             "weight": pa.float64(),  # 1 where the cell is empty
             "time": pa.float64(),  # minus infinity where there is none
-            "row": pa.int64(),
+            "row": pa.int64(),  # in a file; a query has no order, so there the weight's rank
         }
     )
 
@@ -66,6 +67,7 @@ class LinkBatches:
         self.weighted = False  # whether any weight is not 1
         self.timed = False  # whether the times decide between the rows of a pair
         self._rows = self._missing_ids = 0
+        self._is_ordered = True
         self._time_error: DataError | None = None
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
@@ -83,6 +85,7 @@ class LinkBatches:
                 first, users = cells.table, cells.first.distinct[:_SAMPLE_IDS].to_pylist()
                 suggest_user_ids(self.name, users, kind.id_rule)
             check_alike(first, cells.table, kind)
+            self._is_ordered = piece.is_ordered
             yield self._batch(cells.first, cells.second, cells.value, self._times(cells))
 
     def finish(
@@ -137,7 +140,7 @@ class LinkBatches:
             friends.distinct.take(friends.codes[rows]),
             weights,
             np.full(len(rows), -np.inf) if times is None else times[rows],
-            first_row + rows,
+            first_row + rows if self._is_ordered else weights.view(np.int64),
         ]
         return pa.record_batch(columns, names=self.SCHEMA.names).cast(self.SCHEMA)
 
@@ -173,7 +176,7 @@ def _formula_like_ids(config: Config) -> pa.Array:
 def sources_fingerprint(data: DataConfig) -> str | None:
     """A digest of the files of links and members, and of the keys that say how to read them.
 
-    It is None where only reading the rows can tell whether they have changed, as with a pipe.
+    It is None where only reading the rows can tell whether they have changed, as with a query.
     """
     settings = data.model_dump(mode="json", include=_READING_KEYS)
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
@@ -182,7 +185,7 @@ def sources_fingerprint(data: DataConfig) -> str | None:
             continue
         digest.update(key.encode())
         for source in sources_of(data, key):
-            if not source.path.is_file():
+            if isinstance(source, Query) or not source.path.is_file():
                 return None
             try:
                 with source.path.open("rb") as file:

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,14 @@ class IdColumn:
         ]
 
 
+class EventColumn(NamedTuple):
+    """A column that says what happened in each row, and that was not read."""
+
+    label: str
+    examples: str
+    condition: str  # in SQL, for the rows that are purchases
+
+
 @dataclass(frozen=True)
 class Entries:
     """Ratings or links as the file has them. A missing number is NaN."""
@@ -50,6 +59,9 @@ class Entries:
     times: Callable[[], np.ndarray] | None = None
     meaning: str | None = None  # "stars", "counts" or "labels", where the column's name tells
     has_values: bool = True  # otherwise all are 1
+    is_ordered: bool = True  # a query's rows come in any order, so nothing may depend on it
+    labels: Mapping[str, str] = field(default_factory=dict)  # the header's name for each role
+    event_columns: Sequence[EventColumn] = ()
 
     @classmethod
     def joined(cls, parts: Sequence["Entries"]) -> "Entries":
@@ -85,31 +97,59 @@ class Entries:
 
     def summed(self) -> "Entries":
         """One row for each pair, with the sum of its values and its latest time."""
-        pairs, pair = np.unique(self._pairs(), return_inverse=True)
-        latest = ~self.is_superseded()
-        totals = np.bincount(pair, self.value, len(pairs))
+        pairs, pair = np.unique(self.pairs(), return_inverse=True)
+        latest = ~self.is_superseded(warns_of_ties=False)
+        # The rounding of a sum of fractions depends on their order.
+        rows = slice(None) if self.is_ordered else np.argsort(self.value)
+        totals = np.bincount(pair[rows], self.value[rows], len(pairs))
         return replace(self[latest], value=totals[pair[latest]])
 
-    def _pairs(self) -> np.ndarray:
+    def pairs(self) -> np.ndarray:
+        """A number for each row, which is the same where both ids are."""
         return self.first.codes.astype(np.int64) * len(self.second.texts) + self.second.codes
 
-    def is_superseded(self) -> np.ndarray:
-        """The rows whose pair of ids comes again at a later time or, failing that, further down."""
-        pair = self._pairs()
+    def is_superseded(self, warns_of_ties: bool = True) -> np.ndarray:
+        """The rows whose pair of ids comes again at a later time or, failing that, further down.
+
+        Where rows have no order, the highest value takes the place of the last row.
+        """
+        pair = self.pairs()
         order = np.argsort(pair, kind="stable")
         ordered = pair[order]
         repeats = np.flatnonzero(ordered[:-1] == ordered[1:])
-        if len(repeats) and self.times:
+        if len(repeats) and (self.times or not self.is_ordered):
             places = np.union1d(repeats, repeats + 1)
             rows = order[places]
-            try:
-                time = np.nan_to_num(self.times()[rows], nan=-np.inf)
-                order[places] = rows[np.lexsort((time, pair[rows]))]
-            except DataError as error:
-                warn_of_unread_times(error)
+            time, value = self._times_of(rows), np.nan_to_num(self.value[rows], nan=1.0)
+            ranked = np.lexsort((rows if self.is_ordered else value, time, pair[rows]))
+            order[places] = rows[ranked]
+            if warns_of_ties and not self.is_ordered:
+                self._warn_of_ties(pair[rows][ranked], time[ranked], value[ranked])
         superseded = np.zeros(len(self), dtype=bool)
         superseded[order[repeats]] = True
         return superseded
+
+    def _times_of(self, rows: np.ndarray) -> np.ndarray:
+        """The times of these rows, which are all the same where there are none to read."""
+        try:
+            if self.times:
+                return np.nan_to_num(self.times()[rows], nan=-np.inf)
+        except DataError as error:
+            warn_of_unread_times(error)
+        return np.zeros(len(rows))
+
+    def _warn_of_ties(self, pair: np.ndarray, time: np.ndarray, value: np.ndarray) -> None:
+        """Warn where a pair's latest rows differ in value. The rows are sorted by all three."""
+        latest = np.flatnonzero(np.append(pair[:-1] != pair[1:], True))
+        winner = np.repeat(latest, np.diff(latest, prepend=-1))  # of each row's pair
+        is_latest, is_lower = time == time[winner], value < value[winner]
+        if count := len(np.unique(pair[is_latest & is_lower])):
+            log.warning(
+                "%s: %d pairs have rows with different values, and no time says which is the "
+                "latest. A query's rows have no order, so the highest counts. To decide otherwise, "
+                "select a time, use GROUP BY, or set data.repeats=sum.",
+                *(Public(self.name), count),
+            )
 
 
 def warn_of_unread_times(error: DataError) -> None:

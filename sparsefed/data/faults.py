@@ -25,6 +25,14 @@ class FileError(DataError):
     """A fault of a whole file. Its message quotes no content, so a log may hold all of it."""
 
 
+class EmptyFileError(FileError):
+    """The file has not even a header."""
+
+    @classmethod
+    def of(cls, name: str, noun: str) -> "EmptyFileError":
+        return cls(f"{name} is empty: it has no {noun}. Export it again.")
+
+
 class RowError(DataError):
     """A fault whose message may quote the data. A log may hold only its ``place``."""
 

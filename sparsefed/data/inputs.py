@@ -1,17 +1,19 @@
-"""From a config key to its rows: a file, a DataFrame in its place, or the demo set."""
+"""From a config key to its rows: files, a query, a DataFrame in their place, or the demo set."""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from sparsefed.config.data import DataConfig
+from sparsefed.config.data import DataConfig, is_query
 from sparsefed.config.schema import Config
 from sparsefed.data.entries import Entries, IdColumn
 from sparsefed.data.faults import Public
 from sparsefed.data.reading import roles
+from sparsefed.data.reading.query.statement import Query
+from sparsefed.data.reading.roles import Edition
 from sparsefed.data.sets import demo
-from sparsefed.data.sets.locate import Source, locate_key
+from sparsefed.data.sets.locate import Source, data_folder, locate_key
 from sparsefed.data.user_ids import IdRule, likely_kind
 from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.errors import InputError
@@ -30,8 +32,11 @@ def is_demo(data: DataConfig, key: str) -> bool:
     return data.dir == demo.DEMO_DIR and default is not None and getattr(data, key) == default
 
 
-def sources_of(data: DataConfig, key: str) -> Sequence[Source]:
-    """Where the rows of ``data.<key>`` come from."""
+def sources_of(data: DataConfig, key: str) -> Sequence[Source | Query]:
+    """Where the rows of ``data.<key>`` come from: its files, or its query."""
+    text = getattr(data, key) or ""
+    if is_query(text):
+        return [Query(key, text.partition(":")[2], data_folder(data).resolve(), data.database)]
     return locate_key(data, key)
 
 
@@ -55,7 +60,7 @@ def user_list_kind(data: DataConfig) -> roles.Kind:
 
 
 def read_ratings(
-    config: Config, key: str, frame: OptionalFrame = None, as_released: bool = False
+    config: Config, key: str, frame: OptionalFrame = None, edition: Edition = Edition.CURRENT
 ) -> Entries:
     """The rows of ``data.ratings``, ``data.validation`` or ``data.test``."""
     data = config.data
@@ -65,9 +70,7 @@ def read_ratings(
     kind = (roles.RATINGS if needs_values else roles.INTERACTIONS).given(
         data.columns, data.encoding
     )
-    kind = replace(
-        kind, format=data.rating_format, id_rule=IdRule.of(data), as_released=as_released
-    )
+    kind = replace(kind, format=data.rating_format, id_rule=IdRule.of(data), edition=edition)
     return _read(data, key, kind, frame)
 
 
@@ -79,12 +82,12 @@ def read_links(config: Config, frame: OptionalFrame = None) -> Entries:
 
 
 def read_user_list(
-    data: DataConfig, key: str, known: list[str], as_released: bool = False
+    data: DataConfig, key: str, known: list[str], edition: Edition = Edition.CURRENT
 ) -> list[str]:
     """The ids in ``data.users`` or ``data.members``. ``known`` are those of the main file."""
     from sparsefed.data.lists import read_list
 
-    kind = replace(user_list_kind(data), as_released=as_released)
+    kind = replace(user_list_kind(data), edition=edition)
     return read_list(sources_of(data, key), kind, Vocabulary(known))
 
 

@@ -12,11 +12,13 @@ from pathlib import Path
 from sparsefed.config.schema import Config
 from sparsefed.data.cells import unescaped
 from sparsefed.data.entries import Entries, IdColumn
+from sparsefed.data.faults import EmptyFileError
 from sparsefed.data.inputs import sources_of
 from sparsefed.data.reading import roles
 from sparsefed.data.reading.convert import to_entries
 from sparsefed.data.reading.formats import read_tables
 from sparsefed.data.reading.ids import read_ids
+from sparsefed.data.reading.query.statement import Query
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.table import Table
 from sparsefed.data.sets.locate import Source, locate
@@ -48,6 +50,8 @@ def read_segments(config: Config) -> dict[str, str]:
         users, segments = (read_ids(table, role, kind) for role in kind.ids)
         filled = (users.codes >= 0) & (segments.codes >= 0)
         rows += zip(*(_each_row(ids[filled], False, ()) for ids in (users, segments)), strict=True)
+        if not table.is_ordered:
+            rows.sort()
     segment_of = dict(rows)
     if not segment_of:
         raise DataError(f"data.segments ({data.segments}) gives no user a segment. Check the file.")
@@ -58,11 +62,19 @@ def read_segments(config: Config) -> dict[str, str]:
     return segment_of
 
 
-def read_items(path: str | Path, encoding: str | None = None, known: Known = ()) -> list[str]:
-    return read_list(locate(Path(path)), replace(roles.ITEMS, encoding=encoding), known)
+def read_items(
+    path: str | Path, encoding: str | None = None, known: Known = (), may_be_empty: bool = False
+) -> list[str]:
+    """The ids in the file's order, each once. A file without any text is refused by default."""
+    try:
+        return read_list(locate(Path(path)), replace(roles.ITEMS, encoding=encoding), known)
+    except EmptyFileError:
+        if may_be_empty:
+            return []
+        raise
 
 
-def read_list(sources: Sequence[Source], kind: Kind, known: Known = ()) -> list[str]:
+def read_list(sources: Sequence[Source | Query], kind: Kind, known: Known = ()) -> list[str]:
     tables = read_tables(sources, kind)
     return list(dict.fromkeys(id_ for table in tables for id_ in listed_ids(table, kind, known)))
 
@@ -70,7 +82,7 @@ def read_list(sources: Sequence[Source], kind: Kind, known: Known = ()) -> list[
 def listed_ids(table: Table, kind: Kind, known: Known = ()) -> list[str]:
     """The ids of a list, in its order and with its repeats."""
     column = read_ids(table, kind.ids[0], kind)
-    return _each_row(column[column.codes >= 0], table.is_sheet and not kind.as_released, known)
+    return _each_row(column[column.codes >= 0], table.is_sheet and not kind.is_first_edition, known)
 
 
 def read_pairs(

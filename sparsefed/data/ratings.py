@@ -7,11 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsefed.config.schema import Config
+from sparsefed.data.checks.orders import warn_of_odd_items, warn_of_odd_rows
+from sparsefed.data.checks.values import warn_of_odd_values
 from sparsefed.data.consent import consent_mask
 from sparsefed.data.entries import Entries, describe_dropped, report_dropped
-from sparsefed.data.inputs import OptionalFrame, read_ratings, read_user_list
+from sparsefed.data.inputs import OptionalFrame, is_demo, read_ratings, read_user_list
 from sparsefed.data.limits import explaining_lack_of_memory
-from sparsefed.data.rating_checks import warn_of_odd_values
+from sparsefed.data.reading.roles import Edition
+from sparsefed.data.returns import with_returns_marked
 from sparsefed.data.vocabulary import Vocabulary, fingerprint
 from sparsefed.errors import DataError
 
@@ -52,7 +55,7 @@ class Ratings:
     dropped: dict[str, int]
     fingerprint: str
     validation: Triples | None = None
-    disliked: Triples = field(default_factory=Triples.empty)  # below data.min_rating, of all files
+    disliked: Triples = field(default_factory=Triples.empty)  # returned, or below min_rating
     time: np.ndarray | None = None  # of each of the triples, where split.by needs it
     consent: np.ndarray | None = None  # whether each user is in data.consent, if that is set
 
@@ -80,30 +83,31 @@ def load_ratings(
 def _as_released(config: Config, frame: OptionalFrame, wanted: str) -> Ratings | None:
     """The ratings as an earlier release read them, if that gives the ``wanted`` fingerprint.
 
-    Both releases knew no grids, lists of items, labels or counts under other names. The first also
-    kept the last row of a repeated pair, whatever its time.
+    The very first also kept the last row of a repeated pair, whatever its time.
     """
     data = config.data.model_copy(update={"columns": {**(config.data.columns or {}), "time": None}})
-    for earlier in (config, config.model_copy(update={"data": data})):
+    untimed = config.model_copy(update={"data": data})
+    readings = ((config, Edition.SECOND), (config, Edition.FIRST), (untimed, Edition.FIRST))
+    for earlier, edition in readings:
         with suppress(DataError):
-            if (ratings := _load(earlier, frame, as_released=True)).fingerprint == wanted:
+            if (ratings := _load(earlier, frame, edition)).fingerprint == wanted:
                 log.warning("The files are read as when this run began. A new run would differ.")
                 return ratings
     return None
 
 
-def _load(config: Config, frame: OptionalFrame, as_released: bool = False) -> Ratings:
+def _load(config: Config, frame: OptionalFrame, edition: Edition = Edition.CURRENT) -> Ratings:
     data, least = config.data, config.data.min_interactions
     dropped: dict[str, int] = {}
-    entries = _clean(read_ratings(config, "ratings", frame, as_released), config, dropped)
+    entries = _read_clean(config, "ratings", frame, edition, dropped)
     ready_made = {
-        key: _clean(read_ratings(config, key, None, as_released), config, dropped, f"{key}_")
+        key: _read_clean(config, key, None, edition, dropped)
         for key in ("test", "validation")
         if getattr(data, key)
     }
 
     # The paper's filter: count once, and keep even those whom the other cut leaves with nothing.
-    user_ids = read_user_list(data, "users", entries.first.texts, as_released) if data.users else []
+    user_ids = read_user_list(data, "users", entries.first.texts, edition) if data.users else []
     item_ids = []
     for counted in (entries, *(() if least else ready_made.values())):
         user_ids += counted.first.with_at_least(least)
@@ -117,12 +121,15 @@ def _load(config: Config, frame: OptionalFrame, as_released: bool = False) -> Ra
         known, rows = _index(part, users, items)
         dropped[f"{prefix}below_min_interactions"] = len(part) - len(known)
         _check_left(part, known, f"data.min_interactions={least}")
-        if config.model.feedback == "implicit" and data.min_rating is not None:
-            liked = part.value[rows].astype(np.float32) >= np.float32(data.min_rating)
+        if (liked := _liked(known, config)) is not None:
             disliked.append(known[~liked])
             known, rows = known[liked], rows[liked]
-            dropped[f"{prefix}below_min_rating"] = len(disliked[-1])
-            _check_left(part, known, f"data.min_rating={data.min_rating:g}")
+            if data.min_rating is None:
+                dropped[f"{prefix}returned"] = len(disliked[-1])
+                _check_not_all_returned(part, known)
+            else:
+                dropped[f"{prefix}below_min_rating"] = len(disliked[-1])
+                _check_left(part, known, f"data.min_rating={data.min_rating:g}")
         if part is entries:
             time = None if config.split.by == "random" else _times(entries, rows, config.split.by)
         _warn_of_overlap(part.name, known, parts, len(items))
@@ -148,16 +155,28 @@ def _load(config: Config, frame: OptionalFrame, as_released: bool = False) -> Ra
     )
 
 
-def _clean(entries: Entries, config: Config, total: dict[str, int], prefix: str = "") -> Entries:
-    low, high = config.data.scale or (-_LARGEST_RATING, _LARGEST_RATING)
-    dropped: dict[str, int] = {}
+def _read_clean(
+    config: Config, key: str, frame: OptionalFrame, edition: Edition, total: dict[str, int]
+) -> Entries:
+    """The rows of ``data.<key>``, one for each pair. The dropped ones are counted in ``total``."""
+    data, dropped = config.data, dict[str, int]()
+    entries = read_ratings(config, key, frame, edition)
+    is_checked = key == "ratings" and edition is Edition.CURRENT
+    is_checked &= frame is not None or not is_demo(data, key)
+    if is_checked:
+        warn_of_odd_rows(entries, data, key)
     entries = entries.without(entries.lacks_id(), "missing_id", dropped)
     entries = entries.without(np.isnan(entries.value), "missing_rating", dropped)
-    if config.data.repeats == "sum":
+    are_counts = config.model.feedback == "implicit" and data.min_rating is None
+    has_returns = are_counts and edition is Edition.CURRENT and entries.meaning != "labels"
+    if has_returns:
+        entries = with_returns_marked(entries, data.repeats)
+    if data.repeats == "sum":
         entries = entries.summed()
+    low, high = data.scale or (-_LARGEST_RATING, _LARGEST_RATING)
     off_scale = (entries.value < low) | (entries.value > high)
-    if config.model.feedback == "implicit" and config.data.min_rating is None:
-        off_scale |= entries.value <= 0  # a count of zero is no interaction
+    if are_counts:  # a count of zero is no interaction
+        off_scale |= entries.value == 0 if has_returns else entries.value <= 0
     entries = entries.without(off_scale, "off_scale", dropped)
     entries = entries.without(entries.is_superseded(), "repeated_ratings", dropped)
     if not len(entries):
@@ -168,8 +187,29 @@ def _clean(entries: Entries, config: Config, total: dict[str, int], prefix: str 
             else f"{entries.name} has no ratings: there are no data rows. Export it again."
         )
     report_dropped(entries.name, dropped, config.gives("data.repeats"))
+    if is_checked:
+        warn_of_odd_items(entries)
+    prefix = "" if key == "ratings" else f"{key}_"
     total.update({prefix + reason: count for reason, count in dropped.items()})
     return entries
+
+
+def _liked(triples: Triples, config: Config) -> np.ndarray | None:
+    """Which are likings, or None if there can be no others. The others count only as seen."""
+    if config.model.feedback != "implicit":
+        return None
+    if config.data.min_rating is not None:
+        return triples.value >= np.float32(config.data.min_rating)
+    is_returned = triples.value < 0
+    return ~is_returned if is_returned.any() else None
+
+
+def _check_not_all_returned(entries: Entries, left: Triples) -> None:
+    if not len(left):
+        raise DataError(
+            f"{entries.name} has no ratings: every item was returned, as its value is negative. "
+            "Check data.columns."
+        )
 
 
 def _index(entries: Entries, users: Vocabulary, items: Vocabulary) -> tuple[Triples, np.ndarray]:

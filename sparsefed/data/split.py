@@ -25,7 +25,7 @@ class Dataset:
     train: Triples
     validation: Triples
     test: Triples
-    # Below data.min_rating. They are in no part, but their users have seen those items.
+    # Returned, or below data.min_rating. They are in no part, but their users have seen them.
     disliked: Triples = field(default_factory=Triples.empty)
     consent: np.ndarray | None = None  # whether each user is in data.consent, if that is set
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from sparsefed.config.data import DataConfig
 from sparsefed.config.schema import Config
-from sparsefed.data.inputs import is_demo
+from sparsefed.data.inputs import is_demo, sources_of
 from sparsefed.data.links import Links, load_links
 from sparsefed.data.ratings import Ratings, load_ratings
 from sparsefed.data.sets.catalog import PUBLIC_SETS
-from sparsefed.data.sets.locate import MissingFileError, locate_key
+from sparsefed.data.sets.locate import MissingFileError
 from sparsefed.errors import ConfigError
 
 log = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ def _held_files(config: Config) -> list[str]:
             continue
         try:
             if not is_demo(config.data, key):
-                locate_key(config.data, key)
+                sources_of(config.data, key)
             held.append(key)
         except MissingFileError as error:
             missing.append((key, error))

@@ -11,7 +11,7 @@ from sparsefed.data.reading.numbers import is_label
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.sample import SampleColumn, counts_rows, sample_columns
 from sparsefed.data.reading.table import SampleRow, Table, mostly, preview
-from sparsefed.data.reading.times import is_time
+from sparsefed.data.reading.times import are_dates, is_time
 from sparsefed.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -61,7 +61,7 @@ class _Placement:
         self, table: Table, header: list[str], body: Sequence[SampleRow], width: int, kind: Kind
     ) -> None:
         self.table, self.header, self.body, self.kind = table, header, body, kind
-        self.columns = sample_columns(header or [None] * width, body, kind.as_released)
+        self.columns = sample_columns(header or [None] * width, body, kind.is_first_edition)
         self.positions, self.indexed = table.positions, self._begins_with_row_numbers()
 
     def run(self) -> None:
@@ -75,7 +75,7 @@ class _Placement:
         self.table.guessed = bool(missing)
         if missing:
             self._place_by_order(missing)
-        if kind.value == "rating" and not (kind.value_required or kind.as_released):
+        if kind.value == "rating" and not (kind.value_required or kind.is_first_edition):
             self._find_count_or_label()
         if self._wants_value() and not missing and not kind.columns:
             unread = list(filter(SampleColumn.holds_numbers, self._spare()))
@@ -100,7 +100,7 @@ class _Placement:
         header, kind = self.header, self.kind
         if len(header) < 2 or not roles.is_index_name(header[0]):
             return False
-        if header[1].strip() == "0" or kind.as_released:
+        if header[1].strip() == "0" or kind.is_first_edition:
             return header[1].strip() == "0"
         is_named = any(roles.columns_named(role, header, kind) for role in kind.ids)
         counted = header[1].strip() in ("V1", "X1") or counts_rows(self.body)
@@ -165,6 +165,8 @@ class _Placement:
             column = self.columns[at]
             if column.holds_times() if role == kind.value else column.is_named_a_time():
                 raise ambiguous(self.table, f"{lack}, since {column} holds times{mend}", kind)
+            if role == "item" and kind.is_current_edition and are_dates(column.cells):
+                raise ambiguous(self.table, f"{lack}, since {column} holds dates", kind)
             if role == kind.value and column.holds_text():
                 raise ambiguous(self.table, f"{lack}, since {column} holds text{mend}", kind)
             self.positions[role] = at
@@ -189,6 +191,7 @@ class _Placement:
         kind, role = self.kind, missing[0]
         if not (self.header and unplaced and len(missing) == 1 < len(kind.required)):
             return ambiguous(self.table, cause, kind)
+        unplaced = sorted(unplaced, key=lambda c: not roles.mentions_role(c.name or "", role, kind))
         key = kind.columns_key
         mend = f"Say which with {key}={{{role}: NAME}}" if key else f"Name it {role}"
         return DataError(

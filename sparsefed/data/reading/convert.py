@@ -10,13 +10,15 @@ import numpy as np
 from sparsefed.data.entries import Entries
 from sparsefed.data.faults import blaming, row_error
 from sparsefed.data.reading.columns import ambiguous
+from sparsefed.data.reading.events import event_columns
 from sparsefed.data.reading.grid import one_row_a_cell
 from sparsefed.data.reading.id_lists import one_row_an_id
 from sparsefed.data.reading.ids import EncodedIds, encoded_ids
 from sparsefed.data.reading.numbers import is_number, read_numbers
-from sparsefed.data.reading.roles import Kind, meaning_of, names_a_total
-from sparsefed.data.reading.table import Table
+from sparsefed.data.reading.roles import Kind, meaning_of, names_a_product, names_a_total
+from sparsefed.data.reading.table import Table, shown
 from sparsefed.data.reading.times import read_times
+from sparsefed.errors import DataError
 
 _MOST_STARS = 10
 _MOST_STAR_VALUES = 2 * _MOST_STARS + 1
@@ -51,7 +53,18 @@ def to_entries(tables: Iterable[Table], kind: Kind) -> Entries:
 def _as_entries(cells: Cells) -> tuple[Table, Entries]:
     table, first, second = cells.table, cells.first.as_texts(), cells.second.as_texts()
     meaning = meaning_of(table.labels.get("rating", ""))
-    return table, Entries(table.name, first, second, cells.value, None, meaning, cells.has_values)
+    entries = Entries(
+        table.name,
+        first,
+        second,
+        cells.value,
+        meaning=meaning,
+        has_values=cells.has_values,
+        is_ordered=table.is_ordered,
+        labels=table.labels,
+        event_columns=list(event_columns(table)),
+    )
+    return table, entries
 
 
 def check_alike(first: Table, other: Table, kind: Kind) -> None:
@@ -77,15 +90,31 @@ def read_cells(table: Table, kind: Kind) -> Cells:
         has_values = role in table
         value = read_numbers(table, role, are_labels) if has_values else np.ones(len(table))
         cells = Cells(table, first, second, value, has_values)
-        if table.is_last_piece and _ends_in_total(cells):
+        if table.is_last_piece and table.is_ordered and _ends_in_total(cells):
             first, second = (ids._replace(codes=ids.codes[:-1]) for ids in (first, second))
             cells = Cells(table.without_totals(), first, second, value[:-1], has_values)
         if table.guessed and kind.value_required and _stars_among_ids(cells):
             cause = "its third column looks like ids, and an earlier one like ratings"
             raise ambiguous(table, cause, kind)
+        if kind.columns_key == "data.columns" and kind.is_current_edition:
+            _refuse_line_numbers(cells, kind)
         if kind.columns_key is None and (empty := (first.codes < 0) | (second.codes < 0)).any():
             raise table.refusal(empty, "an id is empty. Fill or delete it.")
         return cells
+
+
+def _refuse_line_numbers(cells: Cells, kind: Kind) -> None:
+    """Refuse an ``item_id`` that differs in every row, beside a ``sku`` that does not."""
+    table, name = cells.table, cells.table.labels.get("item", "item")
+    if "item" in kind.columns or name == "item" or len(cells.second.distinct) < len(table):
+        return
+    repeating = (column for column in table.unread if len(set(column.cells)) < len(column.cells))
+    if rivals := [str(column) for column in repeating if names_a_product(column.name or "")]:
+        raise DataError(
+            f"{table.name}: no two rows have the same '{shown(name)}', so it may number the lines "
+            f"of orders, and the product may be {' or '.join(rivals)}. Say which is the item with "
+            f"data.columns={{item: NAME}}.{table.preview}"
+        )
 
 
 def _ends_in_total(cells: Cells) -> bool:

@@ -6,8 +6,9 @@ from functools import partial
 from itertools import chain, islice
 
 from sparsefed.config.yaml_text import unicode_encoding
-from sparsefed.data.faults import FileError, blaming
+from sparsefed.data.faults import EmptyFileError, FileError, blaming
 from sparsefed.data.limits import explaining_lack_of_memory
+from sparsefed.data.reading.query.statement import Query
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.streams import Opened, open_source
 from sparsefed.data.reading.table import Growing, Table
@@ -15,6 +16,7 @@ from sparsefed.data.reading.text import edge_lists
 from sparsefed.data.reading.text.adjacency import NETWORKX_HEADER, holds_adjacency, read_adjacency
 from sparsefed.data.reading.text.delimited import read_delimited
 from sparsefed.data.reading.text.edge_lists import edge_pattern, edge_table, pajek_edges
+from sparsefed.data.reading.text.json_array import ARRAY_START, record_blocks
 from sparsefed.data.reading.text.lines import read_blocks
 from sparsefed.data.reading.text.records import holds_records, read_records
 from sparsefed.data.reading.typed.frames import read_parquet
@@ -51,36 +53,53 @@ _NOT_READ = {
     rb"(/\*.*\*/\s*)?(strict +)?(di)?graph\b[^\n,;]*\{": "a Graphviz file. Save the links as "
     "GraphML or CSV",
     rb"version https://git-lfs": "a Git LFS pointer. Run git lfs pull",
-    rb"\s*(\[\s*[\[{]|\{\s*\n)": "one JSON document. Save it as JSON lines or CSV",
+    rb"\s*(\[\s*[\[{]|\{\s*\n)": "one JSON document, and no array of records. Save it as JSON "
+    "lines or CSV, or take the rows out with a sql: query",
 }
 _PAJEK = re.compile(rb"(?i)\s*(?:%.*\n\s*)*\*(network\b|vertices\s+\d)")
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1e]")
 _MOST_CONTROL_SHARE = 0.02  # random bytes have 0.09
 
 
-def read_tables(sources: Sequence[Source], kind: Kind) -> Iterator[Table]:
+def read_tables(sources: Sequence[Source | Query], kind: Kind) -> Iterator[Table]:
     """The wanted columns of each file, in any format."""
     return read_pieces(sources, kind, whole=True)
 
 
-def read_pieces(sources: Sequence[Source], kind: Kind, whole: bool = False) -> Iterator[Table]:
+def read_pieces(
+    sources: Sequence[Source | Query], kind: Kind, whole: bool = False
+) -> Iterator[Table]:
     """``read_tables`` in pieces of bounded size. Exporters leave empty parts: these go.
 
     Only a whole small file has fewer than ``PIECE_ROWS`` rows, so each piece has enough of them to
     settle what a column holds.
     """
-    filled = [each for each in sources if not each.path.is_file() or each.path.stat().st_size]
-    for source in filled or sources[:1]:
-        with explaining_lack_of_memory(str(source.path)), blaming(str(source.path)):
-            for table in _read_file(source, kind):
+    for source in [each for each in sources if not _is_empty_file(each)] or sources[:1]:
+        name = source.name if isinstance(source, Query) else str(source.path)
+        with explaining_lack_of_memory(name), blaming(name):
+            for table in _read_source(source, kind):
                 while not (whole or table.grid) and len(table) >= 2 * PIECE_ROWS:
                     yield table.cut_piece(PIECE_ROWS)
         yield table
 
 
-def _read_file(source: Source, kind: Kind) -> Growing:
-    with open_source(source, kind) as opened:
-        yield from _read_content(opened, kind)
+def _is_empty_file(source: Source | Query) -> bool:
+    return isinstance(source, Source) and source.path.is_file() and not source.path.stat().st_size
+
+
+def _read_source(source: Source | Query, kind: Kind) -> Growing:
+    # Each engine is imported only for a query that needs it.
+    if isinstance(source, Source):
+        with open_source(source, kind) as opened:
+            yield from _read_content(opened, kind)
+    elif source.database is None:
+        from sparsefed.data.reading.query.files import query_files
+
+        yield from query_files(source, kind)
+    else:
+        from sparsefed.data.reading.query.database import query_database
+
+        yield from query_database(source, kind)
 
 
 def _read_content(opened: Opened, kind: Kind) -> Iterable[Table]:
@@ -102,6 +121,8 @@ def _read_content(opened: Opened, kind: Kind) -> Iterable[Table]:
     for magic, read in _READERS.items():
         if re.match(magic, head) or re.match(magic, start):
             return [read(opened, kind)]
+    if array := ARRAY_START.match(start):
+        return _read_array(opened, kind, has_records=array[1] == b"{")
     for magic, what in _NOT_READ.items():
         if re.match(magic, head) or re.match(magic, start):
             raise FileError(f"{opened.name} is {what}.")
@@ -113,13 +134,21 @@ def _read_content(opened: Opened, kind: Kind) -> Iterable[Table]:
     return _read_text(opened, kind)
 
 
+def _read_array(opened: Opened, kind: Kind, has_records: bool) -> Growing:
+    if not has_records:
+        raise EmptyFileError.of(opened.name, kind.noun)
+    blocks = record_blocks(opened)
+    first = next(blocks)
+    return read_records(Table(opened.name, "record"), first[1], chain([first], blocks), kind)
+
+
 def _read_text(opened: Opened, kind: Kind) -> Iterable[Table]:
     name, more = opened.name, read_blocks(opened)
     # Two blocks, since a last line without a line end comes as a block of its own.
     first = b"".join(block for _, block in islice(more, 2))
     blocks = chain([(1, first)], more)
     if holds_records(first):
-        return read_records(name, first, blocks, kind)
+        return read_records(Table(name), first, blocks, kind)
     if _PAJEK.match(first):
         return [edge_table(Table(name), pajek_edges(name, blocks), kind)]
     if "friend" in kind.ids and (pattern := edge_pattern(first)):

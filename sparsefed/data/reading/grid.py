@@ -27,7 +27,7 @@ def heads_users(name: str, kind: Kind) -> bool:
 
 def is_grid(header: Sequence[str], body: Sequence[SampleRow], kind: Kind) -> bool:
     """Whether the header names items or friends, and not roles."""
-    if kind.format != "auto" or kind.value is None or kind.columns or kind.as_released:
+    if kind.format != "auto" or kind.value is None or kind.columns or kind.is_first_edition:
         return kind.format == "grid"
     body = [row for row in body if not roles.names_a_total(row.cells[0])]
     users = [row.cell(0) for row in body]

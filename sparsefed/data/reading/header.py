@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sparsefed.data.faults import FileError, Public
+from sparsefed.data.faults import EmptyFileError, Public
 from sparsefed.data.reading import roles
 from sparsefed.data.reading.columns import place_columns
 from sparsefed.data.reading.grid import is_grid
@@ -14,6 +14,7 @@ from sparsefed.data.reading.numbers import is_missing, is_number
 from sparsefed.data.reading.roles import Kind
 from sparsefed.data.reading.sample import counts_rows
 from sparsefed.data.reading.table import SampleRow, Table, mostly, shown
+from sparsefed.data.reading.times import are_dates
 from sparsefed.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -39,7 +40,7 @@ def find_layout(
     ``spaced`` says that spaces part the cells, so that a title has several.
     """
     if all(row.comment for row in sample):
-        raise FileError(f"{table.name} is empty: it has no {kind.noun}. Export it again.")
+        raise EmptyFileError.of(table.name, kind.noun)
     header, line, body = _find_start(table.name, sample, kind, spaced)
     table.is_sheet = True
     width = len(header) if header else usual_width(body)
@@ -96,7 +97,7 @@ def _find_start(
 
 def _refuse_single_column(name: str, top: Sequence[SampleRow], kind: Kind) -> None:
     """Refuse a table of one named column. Under ``item``, ``Green Mug`` is no user and item."""
-    for row in () if kind.is_list or kind.as_released else top:
+    for row in () if kind.is_list or kind.is_first_edition else top:
         whole = " ".join(row.cells)
         for role in kind.ids:
             if roles.columns_named(role, [whole], kind) and not roles.names_many(whole):
@@ -250,7 +251,13 @@ def _is_unknown_header(rows: Sequence[SampleRow], kind: Kind) -> bool:
     for at in range(len(kind.ids), len(first.cells)):
         if first.cell(at) and mostly(is_number(row.cell(at)) for row in body):
             return True
-    return _numeric_ids(body, kind)
+    return _numeric_ids(body, kind) or (kind.is_current_edition and _heads_dates(first, body))
+
+
+def _heads_dates(first: SampleRow, body: Sequence[SampleRow]) -> bool:
+    """Whether the row has a word above a column of dates."""
+    words = (at for at, cell in enumerate(first.cells) if re.fullmatch(r"\D+", cell.strip()))
+    return any(are_dates(_filled([row.cell(at) for row in body])) for at in words)
 
 
 def _commented_header(

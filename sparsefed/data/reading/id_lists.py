@@ -36,7 +36,8 @@ def one_row_an_id(table: Table, kind: Kind) -> Table:
     if role not in table.settled.id_separator:
         is_plural = kind.format == "adjacency" or names_many(table.labels.get(role, ""))
         find = _between_friends if role == "friend" else _between_items
-        table.settled.id_separator[role] = find(table, sample, is_plural)
+        may_guess = is_plural or table.is_ordered  # the first rows of a query could be any
+        table.settled.id_separator[role] = find(table, sample, is_plural) if may_guess else None
     if (separator := table.settled.id_separator[role]) is None:
         return table
     ids = pc.replace_substring_regex(ids, f"{_NO_FRIENDS}|{_BRACKETS}", "")

@@ -60,6 +60,8 @@ def encoded_ids(table: Table, role: str, kind: Kind) -> EncodedIds:
     """
     with blaming(table.name):
         ids, are_digits = _as_written(table, role, kind.encoding)
+    if kind.is_current_edition and not (are_digits or kind.echoes_ids):
+        ids = _without_null_mark(ids)
     rule = kind.id_rule if role in ("user", "friend") else IdRule()
     if rule.is_plain and not are_digits:
         warn_of_lookalikes(table, role, ids.distinct)
@@ -79,6 +81,12 @@ def rewritten_where(ids: pa.Array, mask: np.ndarray, texts: list[str]) -> pa.Arr
         new = pa.array(texts, pa.large_string()).cast(pa.large_binary())
         ids = pc.replace_with_mask(ids.cast(pa.large_binary()), pa.array(mask), new)
     return ids.cast(pa.large_string())
+
+
+def _without_null_mark(ids: EncodedIds) -> EncodedIds:
+    """The ids, where the mark that MySQL and PostgreSQL export for a null is an empty cell."""
+    is_null = pc.equal(ids.distinct, "\\N")
+    return ids.rewritten(pc.if_else(is_null, "", ids.distinct)) if pc.any(is_null).as_py() else ids
 
 
 def _are_even(ids: pa.Array, rule: IdRule) -> np.ndarray:

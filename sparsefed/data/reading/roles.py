@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 
 from sparsefed.data.user_ids import IdRule
 
@@ -71,7 +72,18 @@ _CONTACT = {
     "phone": ("phone", "phonenumber", "telephone", "tel", "mobile", "msisdn"),
     "hash": ("hash", "sha256", "userhash", "emailhash", "emailsha256", "hashedemail", "phonehash"),
 }
+_PRODUCT = re.compile(
+    r"\w*sku|(?:product|article|variant)(?:id|code|name)?|stockcode|asin|isbn|ean"
+)
 _MANY_ITEMS = ("items", "itemids", "itemlist", "products", "productids", "movies", "basket")
+
+
+class Edition(IntEnum):
+    """The rules of reading. An older edition serves only to resume a run that began under it."""
+
+    FIRST = 1  # knew no grids, lists of items, labels or counts under other names
+    SECOND = 2  # knew no returns, took ``\\N`` for an id, and could take dates for the items
+    CURRENT = 3
 
 
 @dataclass(frozen=True)
@@ -92,8 +104,7 @@ class Kind:
     ignores_value: bool = False
     id_rule: IdRule = field(default_factory=IdRule)
     echoes_ids: bool = False  # users stay as written, since the answer repeats them
-    # Read as the first two releases did, for a run that they began: see ``load_ratings``.
-    as_released: bool = False
+    edition: Edition = Edition.CURRENT
 
     def given(self, columns: Mapping[str, int | str | None] | None, encoding: str | None) -> "Kind":
         places = {role: at for role, at in (columns or {}).items() if at is not None}
@@ -105,6 +116,14 @@ class Kind:
         )
 
     @property
+    def is_first_edition(self) -> bool:
+        return self.edition is Edition.FIRST
+
+    @property
+    def is_current_edition(self) -> bool:
+        return self.edition is Edition.CURRENT
+
+    @property
     def is_list(self) -> bool:
         """Whether a row is a single id."""
         return len(self.ids) == 1
@@ -114,7 +133,7 @@ class Kind:
         """The role of which one row may hold several ids: a user's friends, or its liked items."""
         if "friend" in self.ids:
             return "friend"
-        takes_lists = self.value and not self.value_required and not self.as_released
+        takes_lists = self.value and not self.value_required and not self.is_first_edition
         return "item" if takes_lists else None
 
     @property
@@ -194,6 +213,11 @@ def columns_named(role: str, header: list[str], kind: Kind) -> list[int]:
     return []
 
 
+def mentions_role(name: str, role: str, kind: Kind) -> bool:
+    """Whether a name holds one of the role's names, as ``Lineitem sku`` does."""
+    return any(word in plain_name(name) for rank in kind.names[role] for word in rank)
+
+
 def meaning_of(name: str) -> str | None:
     """What the name of a column of ratings says that they are."""
     if _LABEL.fullmatch(plain_name(name)):
@@ -210,6 +234,11 @@ def is_index_name(name: str) -> bool:
 
 def names_a_total(cell: str) -> bool:
     return plain_name(cell) in ("total", "totals", "grandtotal", "sum", "average")
+
+
+def names_a_product(name: str) -> bool:
+    """Whether a column's name says that it holds a shop's products, as ``Lineitem sku`` does."""
+    return bool(_PRODUCT.fullmatch(plain_name(name)))
 
 
 def names_many(name: str) -> bool:

@@ -17,7 +17,7 @@ class SampleColumn:
     at: int
     name: str | None
     cells: list[str]  # those that hold a value
-    as_released: bool = False  # see ``Kind``
+    is_first_edition: bool = False  # see ``Edition``
 
     def __str__(self) -> str:
         return f"column {self.at}" + ("" if self.name is None else f" ('{shown(self.name)}')")
@@ -34,18 +34,20 @@ class SampleColumn:
     def is_named_a_time(self) -> bool:
         """Whether the name stands for times. One that just contains "date" needs dates below it."""
         name = self.name or ""
-        if self.as_released or not roles.mentions_time(name):
+        if self.is_first_edition or not roles.mentions_time(name):
             return roles.mentions_time(name)
         dates = (is_time(cell) or _DATE_AS_A_NUMBER.fullmatch(cell) for cell in self.cells)
         return roles.names_a_time(name) or (roles.meaning_of(name) is None and all(dates))
 
 
 def sample_columns(
-    names: Sequence[str | None], body: Sequence[SampleRow], as_released: bool = False
+    names: Sequence[str | None], body: Sequence[SampleRow], is_first_edition: bool = False
 ) -> list[SampleColumn]:
     cells = ([row.cell(at) for row in body] for at in range(len(names)))
     filled = ([cell for cell in column if not is_missing(cell)] for column in cells)
-    return [SampleColumn(at, names[at], column, as_released) for at, column in enumerate(filled)]
+    return [
+        SampleColumn(at, names[at], column, is_first_edition) for at, column in enumerate(filled)
+    ]
 
 
 def counts_rows(body: Sequence[SampleRow]) -> bool:

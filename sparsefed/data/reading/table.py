@@ -61,6 +61,7 @@ class Table:
     positions: dict[str, int] = field(default_factory=dict)
     grid: Sequence[str | bytes] = ()  # the header, where each item or friend has a column
     unread: Sequence["SampleColumn"] = ()  # the columns that have no role
+    is_ordered: bool = True  # a query's rows come in any order, so nothing may depend on it
     is_last_piece: bool = True
     settled: Settled = field(default_factory=Settled)  # shared by all pieces of a file
     _chunks: dict[str, list[pa.Array]] = field(default_factory=dict)

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -20,6 +21,13 @@ _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?(?!\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/. ])(\d\d?)(?:\2 ?|, )(\d{4}|\d\d)(?!\d)")
 # Without a year, the parser would fill in today's.
 _HAS_YEAR = re.compile(r"\d{4}|\d\d?-[A-Za-z]{3}-\d\d")
+_DAY, _MONTH, _YEAR = r"(?:0?[1-9]|[12]\d|3[01])", r"(?:0?[1-9]|1[012])", r"(?:19|20)\d\d"
+_MONTH_NAME = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CALENDAR_DAY = re.compile(
+    rf"(?:{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}|{_DAY}[-/.]{_DAY}[-/.]{_YEAR}|{_DAY}/{_DAY}/\d\d"
+    rf"|{_DAY}[- ]{_MONTH_NAME}[- ](?:19|20)?\d\d|{_MONTH_NAME} {_DAY},? {_YEAR})"
+    r"(?:[T ,]+\d\d?:\d\d.*)?"
+)
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _MEND = "Write times like 2024-01-31 or 2024-01-31 18:30, or as numbers."
 
@@ -37,6 +45,11 @@ def is_time(text: str) -> bool:
     text = text.strip()
     is_date = _YEAR_FIRST.match(text) or _YEAR_LAST.match(text)
     return is_timestamp(text) or bool(is_date and not is_number(text))
+
+
+def are_dates(texts: Sequence[str]) -> bool:
+    """Whether there are cells, and all are days of the calendar, with or without a time of day."""
+    return bool(texts) and all(_CALENDAR_DAY.fullmatch(text.strip()) for text in texts)
 
 
 def read_times(table: Table) -> np.ndarray:

@@ -32,13 +32,17 @@ class Source:
     member_required: bool = False  # False where the names are only a hint
 
 
+def data_folder(data: DataConfig) -> Path:
+    """The folder that the names of files are relative to."""
+    return Path(os.path.expanduser("." if data.dir == DEMO_DIR else data.dir))
+
+
 def locate_key(data: DataConfig, key: str) -> list[Source]:
     """The files under ``data.<key>``."""
     name = getattr(data, key)
     if name is None:
         raise ConfigError(f"data.{key} is not set. Give the name of the {key} file.")
-    folder = Path(os.path.expanduser("." if data.dir == DEMO_DIR else data.dir))
-    return locate(folder / os.path.expanduser(name), f"Check data.dir and data.{key}.")
+    return locate(data_folder(data) / os.path.expanduser(name), f"Check data.dir and data.{key}.")
 
 
 def locate(path: Path, advice: str = "Check the path.") -> list[Source]:

@@ -84,7 +84,7 @@ def test_endless_layers_are_refused(tmp_path):
         (b"\n# only a comment\n", "is empty"),
         (b"user,item,rating\n", "no data rows"),
         (b"<!DOCTYPE html><p>Not found", "web page"),
-        (b'[{"user": 1}]', "JSON lines"),
+        (b'{\n "orders": []}', "JSON lines"),
         (pickle.dumps([1]), "pickle"),
         (b"1," * 100_000, "more than 1,000 columns"),
         (b"MATLAB 7.3 MAT-file", "-v7"),

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from itertools import islice
 
-from sparsefed.data.faults import FileError, Public, row_error
+from sparsefed.data.faults import EmptyFileError, Public, row_error
 from sparsefed.data.reading.grid import heads_users
 from sparsefed.data.reading.header import find_named_header, resembles_ids
 from sparsefed.data.reading.numbers import is_number
@@ -103,7 +103,7 @@ def read_adjacency(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Growi
     """One row for each id after the first of a line. ``blocks`` begins with ``first``."""
     lines, table = _first_lines(first, SAMPLE_ROWS), Table(name)
     if not lines:
-        raise FileError(f"{name} is empty: it has no {kind.noun}. Export it again.")
+        raise EmptyFileError.of(name, kind.noun)
     separator, rows = _sample(lines)
     header = rows[0].line if find_named_header(rows, kind) == 0 else None
     for block in blocks:

@@ -127,7 +127,8 @@ class _Reader:
             value = as_text(fields[at])
             if not is_number(value) and not is_missing(value):
                 return True
-        if not self._warned_of_mark:
+        is_id = any(self.table.positions.get(role) == 0 for role in self._kind.ids)
+        if is_id and not self._warned_of_mark:
             self._warned_of_mark = True
             log.warning(
                 "%s, line %d: '%s' was read as an id. To make it a comment, put a space after "

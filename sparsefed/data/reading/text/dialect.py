@@ -31,7 +31,7 @@ def find_dialect(name: str, block: bytes, kind: Kind) -> tuple[Dialect, list[Sam
     if stated := _EXCEL_SEPARATOR_LINE.match(block):
         block, separators = block[stated.end() - 1 :], [stated[1]]
     elif kind.is_list:
-        separators = [NO_SEPARATOR, *separators[: -1 if kind.as_released else None]]
+        separators = [NO_SEPARATOR, *separators[: -1 if kind.is_first_edition else None]]
     quote = b"'" if _uses_single_quotes(block) else b'"'
     dialects = [Dialect(separator, quote) for separator in separators]
     samples = {dialect: _sample(block, dialect, kind) for dialect in dialects}
@@ -39,7 +39,7 @@ def find_dialect(name: str, block: bytes, kind: Kind) -> tuple[Dialect, list[Sam
     best = max(dialects, key=lambda d: rank([r for r in samples[d] if not r.comment], d, kind))
     if not samples[best]:
         next(split_rows(1, block, iter(()), best, name), None)  # raises if a quote is to blame
-    if kind.is_list and best.separator == NO_SEPARATOR and not kind.as_released:
+    if kind.is_list and best.separator == NO_SEPARATOR and not kind.is_first_edition:
         _refuse_unclear_list(name, samples[best], samples[dialects[-1]], kind)
     return best, samples[best]
 
@@ -110,7 +110,7 @@ def _rank_for_list(rows: list[SampleRow], dialect: Dialect, kind: Kind) -> tuple
         return (2, len(rows[header].cells))
     if separator in _LIST_SEPARATORS:
         return (_nearly_all_parted(rows),)
-    return (not kind.as_released and _are_columns(rows, spaced=False),)
+    return (not kind.is_first_edition and _are_columns(rows, spaced=False),)
 
 
 def _nearly_all_parted(rows: list[SampleRow]) -> bool:

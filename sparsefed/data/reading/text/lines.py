@@ -23,7 +23,7 @@ def read_blocks(opened: Opened) -> Blocks:
     """Yield the file in blocks of whole lines. UTF-16 and UTF-32 become UTF-8; the rest stays."""
     line, rest = 1, b""
     try:
-        for chunk in _chunks(opened):
+        for chunk in chunks(opened):
             if rest.endswith(b"\r") or b"\r" in chunk:
                 # A carriage return at the very end may be the first half of a line end.
                 chunk, rest, held = rest + chunk, b"", chunk.endswith(b"\r")
@@ -62,7 +62,8 @@ def each_line(blocks: Blocks) -> Iterator[tuple[int, bytes]]:
                 yield line, text[:-1]
 
 
-def _chunks(opened: Opened) -> Iterator[bytes]:
+def chunks(opened: Opened) -> Iterator[bytes]:
+    """Yield the content without a byte-order mark, cut anywhere. UTF-16 and -32 become UTF-8."""
     encoding = unicode_encoding(opened.head())
     chunk = opened.read(BLOCK_BYTES)
     if encoding is None:

@@ -33,9 +33,8 @@ def holds_records(first: bytes) -> bool:
     return bool(_FIRST_RECORD.match(first))
 
 
-def read_records(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Growing:
+def read_records(table: Table, first: bytes, blocks: Blocks, kind: Kind) -> Growing:
     """Read the wanted keys of each record, so that the text of reviews costs no memory."""
-    table = Table(name)
     # Records never make a grid: a later one may have keys that the first ones lack.
     key_of = _find_keys(table, _recoded(first, kind), replace(kind, format="table"))
     pattern = _record_pattern(list(key_of.values()))
@@ -51,7 +50,7 @@ def read_records(name: str, first: bytes, blocks: Blocks, kind: Kind) -> Growing
                     record = parse_record(text)
                     rows.append([_cell(record.get(key), role) for role, key in key_of.items()])
             except ValueError:
-                raise _broken(name, line, text) from None
+                raise _broken(table, line, text) from None
             lines.append(line)
         table.append_rows(key_of, rows, lines)
         yield table
@@ -67,13 +66,13 @@ def _recoded(block: bytes, kind: Kind) -> bytes:
     return block
 
 
-def _broken(name: str, line: int, text: bytes) -> DataError:
+def _broken(table: Table, line: int, text: bytes) -> DataError:
     readable = text.decode(errors="replace")
     mend = "If the file was cut short, get it again; otherwise mend or delete the line."
     if readable.encode() != text:
         mend = "It is not UTF-8, so set data.encoding (cp1251, gbk, cp932, ...)."
     return row_error(
-        f"{name}, line {line}",
+        f"{table.name}, {table.unit} {line}",
         f" is not a whole record of plain values: '{shown(readable)}'. {mend}",
     )
 
@@ -84,7 +83,7 @@ def _find_keys(table: Table, first: bytes, kind: Kind) -> dict[str, str]:
         try:
             records += [] if _NO_RECORD.fullmatch(text) else [parse_record(text)]
         except ValueError:
-            raise _broken(table.name, line, text) from None
+            raise _broken(table, line, text) from None
     keys = list(dict.fromkeys(str(key) for record in records for key in record))
     body = [SampleRow(0, [str(record.get(key, "")) for key in keys]) for record in records]
     place_columns(table, keys, body, len(keys), kind)

@@ -1,4 +1,4 @@
-"""Warnings about ratings that can be read, but probably mean something else."""
+"""Warnings about values that can be read, but probably mean something else."""
 
 import logging
 

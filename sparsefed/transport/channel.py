@@ -6,10 +6,12 @@ bounds the buffer, and lets heartbeats and aborts through however full it is.
 """
 
 import contextlib
+import math
 import socket
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -23,12 +25,19 @@ MESSAGE_OVERHEAD = 256  # charged for each message, so that empty ones cannot fi
 BEATS_PER_TIMEOUT = 4  # three heartbeats can be late before the other side gives up
 MIN_BEAT_SECONDS = 0.02  # whatever timeout a peer names, it cannot make us spin
 LINGER_SECONDS = 1.0  # how long closing waits for the last words to be read
+WAIT_REPORT_SECONDS = 0.1
 JOINED_WRITE = 64 << 10  # up to here, copying a payload is cheaper than a second write
 
 
 class Channel(contextlib.AbstractContextManager["Channel"]):
-    """One end of a connection. ``timeout`` is the silence after which ``peer`` counts as gone."""
+    """One end of a connection. ``timeout`` is the silence after which ``peer`` counts as gone.
 
+    Heartbeats keep a connection alive without end. To bound a wait for a peer that sends nothing
+    else, set ``on_wait``. It is told the seconds just spent waiting for a message or for credit,
+    several times a second and when the wait ends. By raising, it ends the wait.
+    """
+
+    on_wait: Callable[[float], None] | None = None
     _window = 48 << 20  # a sender waits once this much is unread
 
     def __init__(self, stream: ByteStream, peer: str = "the other party") -> None:
@@ -74,7 +83,7 @@ class Channel(contextlib.AbstractContextManager["Channel"]):
         body = view.cast("B") if view.nbytes and view.c_contiguous else view.tobytes()
         header = frames.encode_header(Frame.MESSAGE, len(body), kind)
         with self._changed:
-            self._changed.wait_for(lambda: self._in_flight < self._window or self._failure)
+            self._wait_for(lambda: self._in_flight < self._window)
             self.check()
             self._in_flight += len(body) + MESSAGE_OVERHEAD
         try:
@@ -106,7 +115,7 @@ class Channel(contextlib.AbstractContextManager["Channel"]):
     def next_kind(self, within: float | None = None) -> str:
         """Wait for a message and return its kind. Heartbeats do not extend ``within`` seconds."""
         with self._changed:
-            if not self._changed.wait_for(lambda: self._inbox or self._failure, within):
+            if not self._wait_for(lambda: bool(self._inbox), within):
                 raise PeerError(f"{self.peer} sent no message within {within:g} s")
             if not self._inbox:
                 raise PeerError(self._failure)
@@ -138,6 +147,21 @@ class Channel(contextlib.AbstractContextManager["Channel"]):
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _wait_for(self, is_ready: Callable[[], bool], within: float | None = None) -> bool:
+        """Wait until it is ready or the connection has ended. The caller holds ``_changed``."""
+        left = math.inf if within is None else within
+        while not (is_ready() or self._failure):
+            if left <= 0:
+                return False
+            started = time.monotonic()
+            step = min(left, WAIT_REPORT_SECONDS if self.on_wait else math.inf)
+            self._changed.wait(None if step == math.inf else step)
+            waited = time.monotonic() - started
+            left -= waited
+            if self.on_wait:
+                self.on_wait(waited)
+        return True
 
     def _aborted(self, reason: str) -> str:
         return f"{self.peer} ended the session: {reason}"

@@ -26,17 +26,15 @@ def main(parent: Link, end: socket.socket) -> None:
 def _serve(parent: Link, channel: Channel) -> None:
     from sparsefed.compute.memory import peak_bytes
     from sparsefed.config.load import load_config
-    from sparsefed.data.links import load_links
     from sparsefed.party.messages import Hello
     from sparsefed.party.social.session import AdmittedPeer, SocialSession
 
     settings, links, series_folder = next(parent)
     config = load_config(settings)
-    links = load_links(config) if links is None else links
     log = logging.getLogger("sparsefed.party.social.session")
     log.setLevel(logging.WARNING)  # a record of releases is for a party with a peer to distrust
-    guest = AdmittedPeer("local", log, shape=next(parent), series_folder=series_folder)
+    peer = AdmittedPeer("local", log, shape=next(parent), series_folder=series_folder)
     try:
-        SocialSession(config, links, channel, guest).run(Hello.receive(channel))
+        SocialSession(config, links, channel, peer).run(Hello.receive(channel))
     finally:
         parent.send(("peak", peak_bytes()))

@@ -4,8 +4,8 @@ import hashlib
 import hmac
 from contextlib import closing
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from sparsefed.compute import memory
@@ -13,17 +13,18 @@ from sparsefed.compute.choice import open_pool
 from sparsefed.compute.pool import Pool
 from sparsefed.config.schema import Config
 from sparsefed.data.links import Links
-from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import ConfigError, LimitError
 from sparsefed.party import agreement
 from sparsefed.party.encoding import Product
 from sparsefed.party.integer_graph import encoding_for
-from sparsefed.party.members import members_of
 from sparsefed.party.messages import DONE, STEP, Hello, Job, Ready, Refusal, Room
 from sparsefed.party.social.admitted_peer import AdmittedPeer
+from sparsefed.party.social.series import session as series_session
 from sparsefed.party.social.series.session import SeriesSession
+from sparsefed.party.social.social_data import SocialData
 from sparsefed.protocols import registry
-from sparsefed.protocols.base import ProductSpec, send_share
+from sparsefed.protocols.base import send_share
+from sparsefed.protocols.spec import ProductSpec
 from sparsefed.transport.channel import Channel
 from sparsefed.transport.frames import printable
 
@@ -31,23 +32,32 @@ __all__ = ["AdmittedPeer", "SocialSession"]
 
 
 class SocialSession:
+    """Agrees on the settings, then serves a series' requests or the products of an exact release.
+
+    ``links`` is None where the session is to read its data itself, once it knows which it needs.
+    """
+
     _pool: Pool
     _among: sparse.csr_matrix  # S, in the order of the rows of every product
 
-    def __init__(self, config: Config, links: Links, channel: Channel, guest: AdmittedPeer) -> None:
+    def __init__(
+        self, config: Config, links: Links | None, channel: Channel, peer: AdmittedPeer
+    ) -> None:
         self._config = config
-        self._links, self._members = links, members_of(links, IdRule.of(config.data))
+        self._data = SocialData(config, links, peer)
         self._channel = channel
-        self._guest = guest
-        self._log = guest.log
+        self._guest = peer
+        self._log = peer.log
         self._matrices: dict[Product, sparse.csr_matrix] = {}
 
     def run(self, hello: Hello) -> None:
         """Serve until the rating party is done. The caller aborts the channel after an error."""
-        with open_pool(self._config.compute) as self._pool:
+        with open_pool(self._config.compute) as self._pool, self._data:
             self._agree(hello)
             if hello.series is not None:
-                ends = self._members, self._channel, self._pool, self._guest
+                reads_index = hasattr(series_session, "READS_INDEX")
+                members: Any = self._data.for_series() if reads_index else self._data.members
+                ends = members, self._channel, self._pool, self._guest
                 SeriesSession(self._config, *ends, hello.series).run()
                 return
             registry.warm(self._config.protocol.name, hello.users, self._pool)
@@ -68,12 +78,13 @@ class SocialSession:
         return memory.buffer_bytes(self._config.compute, "social", users, factors)
 
     def _match(self, their_count: int) -> None:
-        self._room(max(their_count, len(self._members)), 1)  # the matching holds ours too
-        rows = self._guest.match(self._channel, self._pool, self._members, their_count)
-        ids = [self._links.users.ids[row] for row in rows]
-        self._among = self._links.among(ids)
+        links, members = self._data.links, self._data.members
+        self._room(max(their_count, len(members)), 1)  # the matching holds ours too
+        rows = self._guest.match(self._channel, self._pool, members, their_count)
+        ids = [links.users.ids[row] for row in rows]
+        self._among = links.among(ids)
         token = graph_token(ids, self._matrix("laplacian"))
-        weighted = self._links.weighted if agreement.shows_locations(self._config) else None
+        weighted = links.weighted if agreement.shows_locations(self._config) else None
         Ready(graph_token=token, weighted=weighted).send(self._channel)
 
     def _matrix(self, product: Product) -> sparse.csr_matrix:
@@ -111,9 +122,8 @@ class SocialSession:
         room = self._room(users, job.factors)
         spec = agreement.spec_for(self._config, users, job, room)
         spec = replace(spec, cluster_bytes=self._pool.room_bytes())
-        # Counted for a stand-in graph, so that this refusal does not depend on the links.
-        counts = registry.find(spec).count(spec, np.ones(users, np.int64))
-        if counts.buffer_bytes > 2 * room:  # the count is for both parties together
+        # It is for both parties together, and from public sizes: no refusal may show the links.
+        if registry.find(spec).buffer_bytes(spec) > 2 * room:
             raise LimitError(
                 f"`{spec.name}` needs more memory for {users:,} users than compute.memory_limit "
                 "leaves. Raise it, or choose another protocol.name."

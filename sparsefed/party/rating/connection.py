@@ -95,9 +95,18 @@ class Connection:
     @contextmanager
     def talking(self) -> Iterator[None]:
         """Time an exchange. If it breaks off, the parties are out of step, so end the session."""
+        started = time.perf_counter()
+        with self.closing_on_error():
+            try:
+                yield
+            finally:
+                self._seconds += time.perf_counter() - started
+
+    @contextmanager
+    def closing_on_error(self) -> Iterator[None]:
+        """End the session if the block fails, and raise the error that explains it best."""
         if not self._release.alive:
             raise PeerError("the session with the social party is closed")
-        started = time.perf_counter()
         try:
             yield
         except BaseException as error:
@@ -107,8 +116,6 @@ class Connection:
                 raise self.local.error from None  # its user is ours, and may know the whole cause
             _end_sentence(error)
             raise
-        finally:
-            self._seconds += time.perf_counter() - started
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:

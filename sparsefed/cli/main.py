@@ -25,6 +25,7 @@ from sparsefed.cli.commands.tune import tune
 from sparsefed.cli.commands.ui import sync, ui
 from sparsefed.cli.commands.welcome import forget, tallies, welcome
 from sparsefed.cli.reporting import reporting
+from sparsefed.compute.allocator import keep_freed_memory
 
 
 class _ReportingGroup(TyperGroup):
@@ -92,6 +93,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     # Importing torch makes a million lasting objects, which each search for garbage would walk.
     gc.set_threshold(100_000)
+    keep_freed_memory()
     try:
         app(arguments, prog_name="sparsefed")
     finally:

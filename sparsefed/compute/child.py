@@ -23,6 +23,7 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import IO, Any, NoReturn, TypeVar
 
+from sparsefed.compute import allocator
 from sparsefed.errors import SparsefedError
 
 T = TypeVar("T")
@@ -30,12 +31,7 @@ T = TypeVar("T")
 GRACE_SECONDS = 3.0  # for a child to unwind, which a long call into a library can hold up
 PARENT_CHECK_SECONDS = 0.2
 SOCKET_BUFFER_BYTES = 4 << 20
-_ENVIRONMENT = {
-    "OPENBLAS_NUM_THREADS": "1",
-    # Tasks and messages allocate the same few megabytes over and over. Let glibc keep them.
-    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
-}
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", **allocator.ENVIRONMENT}
 # Its default action kills, however busy the child is, but unlike SIGKILL it can be ignored.
 _DISMISSAL = signal.SIGUSR1
 

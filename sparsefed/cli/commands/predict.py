@@ -107,7 +107,9 @@ def recommend(
             *(fallbacks, len(ids)),
         )
     candidates = read_items(items, data.encoding, model.items.ids) if items else None
-    excluded = read_items(exclude, data.encoding, model.items.ids) if exclude else []
+    excluded = []
+    if exclude:
+        excluded = read_items(exclude, data.encoding, model.items.ids, may_be_empty=True)
     if excluded and not len(model.item_rows(excluded)):
         log.warning("%s: the model knows none of these items, so none is left out.", exclude)
     rows = model.recommend(ids, n, candidates, keep_seen, excluded)

@@ -160,3 +160,5 @@ def test_excluded_items_leave_a_full_list(run, tmp_path):
     best = items("-n", 5)
     (tmp_path / "sold-out.txt").write_text("\n".join(best[:2]))
     assert items("-n", 3, "--exclude", tmp_path / "sold-out.txt") == best[2:]
+    (tmp_path / "sold-out.txt").write_text("")
+    assert items("-n", 5, "--exclude", tmp_path / "sold-out.txt") == best

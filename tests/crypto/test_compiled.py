@@ -1,5 +1,6 @@
 import errno
 import importlib
+import os
 import subprocess
 import sys
 from unittest import mock
@@ -91,3 +92,32 @@ def test_a_full_disk_does_not_stop_a_kernel(tmp_path, monkeypatch):
     double = importlib.import_module("unsaved").double
     monkeypatch.setattr("os.replace", mock.Mock(side_effect=OSError(errno.ENOSPC, "full")))
     assert double(21) == 42
+
+
+def test_processors_of_two_kinds_share_no_file_of_the_cache(tmp_path):
+    (tmp_path / "doubling.py").write_text(SOURCE)
+    code = "from doubling import double; double(1); print(len(double.stats.cache_misses))"
+    for settings in ({}, {"NUMBA_CPU_NAME": "generic"}):
+        command, environment = [sys.executable, "-c", code], os.environ | settings
+        assert int(subprocess.check_output(command, cwd=tmp_path, env=environment)) == 1
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2
+
+
+def test_of_processes_that_start_together_one_compiles_and_says_so(tmp_path):
+    loading = """
+import logging, numba, sys
+from sparsefed.crypto.compiled import compile_now
+logging.basicConfig(level=logging.INFO, stream=sys.stdout)
+print("ready", flush=True)
+input()
+compile_now("the doubler", {double: (numba.int64,)})
+"""
+    (tmp_path / "announced.py").write_text(SOURCE + loading)
+    command = [sys.executable, "-c", "import announced"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    processes = [subprocess.Popen(command, cwd=tmp_path, **pipes) for _ in range(2)]
+    assert [each.stdout.readline() for each in processes] == ["ready\n"] * 2
+    for each in processes:
+        print(file=each.stdin, flush=True)
+    said = sorted(each.communicate()[0] for each in processes)
+    assert said[0] == "" and said[1].count("Compiling the doubler") == 1

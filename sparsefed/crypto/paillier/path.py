@@ -31,6 +31,7 @@ def paillier_path() -> str:
     return LANES if wish != GMP and lanes_are_possible() else GMP
 
 
+@cache
 def lanes_are_possible() -> bool:
     """Whether the processor has IFMA, and numba's settings let it be used."""
     if FEATURE not in _host_features():
@@ -42,7 +43,6 @@ def lanes_are_possible() -> bool:
     return compiles_with(FEATURE)
 
 
-@cache
 def _host_features() -> set[str]:
     """What LLVM finds that the processor offers and the operating system supports."""
     from llvmlite import binding

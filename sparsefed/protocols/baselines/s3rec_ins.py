@@ -11,12 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsefed.crypto import ring
+from sparsefed.crypto.paillier.path import GMP, LANES, paillier_path
 from sparsefed.errors import LimitError
 from sparsefed.progress import track
 from sparsefed.protocols.base import PAILLIER_KEYS, Protocol, RatingHalf, SocialHalf
 from sparsefed.protocols.baselines import triples
 from sparsefed.protocols.cost import paillier_costs
-from sparsefed.protocols.cost.counts import Counts, Work
+from sparsefed.protocols.cost.counts import Counts, Operation, Work
 from sparsefed.protocols.spec import ProductSpec
 from sparsefed.protocols.steps import locations, paillier_steps
 from sparsefed.spans import ceil_div, chunks, spans
@@ -27,7 +28,7 @@ MESSAGES_PER_ROUND = 64
 REPLIES_PER_MESSAGE = 8  # one for each vector lane
 ENTRY_BYTES = 64  # one non-zero's row, column and weight, with the copies made on the way
 # Beyond the squarings that shift a slot, a triple's two weights cost this many products a bit.
-PRODUCTS_PER_WEIGHT_BIT = 2.3
+PRODUCTS_PER_WEIGHT_BIT = {GMP: 1.3, LANES: 0.9}
 
 Products = tuple[np.ndarray, np.ndarray]  # one message's: the entry of L, and the factor, of each
 
@@ -135,13 +136,13 @@ def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
     entries = sum(parts)
     products = entries * spec.factors
     replies = sum(ceil_div(part * spec.factors, sizes.slots) for part in parts)
-    weighting = sizes.slot_bits + (PRODUCTS_PER_WEIGHT_BIT - 1) * spec.ring_bits
-    operations = {
-        paillier_costs.product(2 * spec.paillier_bits): products * weighting,
-        paillier_costs.slot(spec.max_value * spec.max_row_sum): products,
+    weighting = sizes.slot_bits + PRODUCTS_PER_WEIGHT_BIT[paillier_path()] * spec.ring_bits
+    slots: dict[Operation, float] = {
+        paillier_costs.slot(spec.max_value * spec.max_row_sum): products
     }
     epoch = (
-        Work(sizes.offer_bytes(products), sizes.opening_bytes(products), operations)
+        Work(sizes.offer_bytes(products), sizes.opening_bytes(products), slots)
+        + paillier_costs.count_sums(spec, products * weighting)
         + paillier_costs.count_encryptions(spec, 2 * products)
         + paillier_costs.count_replies(spec, replies, sizes.weight_sum, sizes.reply_bits)
     )

@@ -13,17 +13,19 @@ import numpy as np
 
 from sparsefed.crypto.paillier import packing
 from sparsefed.crypto.paillier.arithmetic import WeightedRows
+from sparsefed.crypto.paillier.path import LANES, paillier_path
 from sparsefed.protocols.cost import paillier_costs
 from sparsefed.protocols.cost.counts import Operation, Work
 from sparsefed.protocols.spec import ProductSpec
 from sparsefed.spans import ceil_div, chunks, spans
 
 PRODUCTS_FOR_WEIGHTS = 16  # about what a row's few distinct short weights add to its one a link
+PRODUCTS_PER_WEIGHT_BIT = 0.25  # for a long weight in the lanes, with windows of about four bits
 SUMMANDS_PER_TASK = 1 << 14  # bounds the memory of a task, unless it is a single row
 
 
 class Layout(ABC):
-    messages_per_sum_task: int  # how many messages' users one task makes the sums for
+    sums_per_task: int
     window: int
     width: int
     weight_sum: int  # a bound on the sum of the sizes of one reply's weights
@@ -55,7 +57,7 @@ class Layout(ABC):
     @property
     def per_message(self) -> int:
         """How many records, or users' replies, travel together."""
-        return max(1, paillier_costs.CIPHERTEXTS_PER_MESSAGE // self.width)
+        return max(1, paillier_costs.ciphertexts_per_message(self.replies) // self.width)
 
     @property
     def user_spans(self) -> list[range]:
@@ -65,7 +67,7 @@ class Layout(ABC):
         """The users of each task that makes sums, from where each row of L starts."""
         most_links, start = SUMMANDS_PER_TASK // self.width, 0
         while start < self.spec.users:
-            by_users = start + self.per_message * self.messages_per_sum_task
+            by_users = start + max(1, self.sums_per_task // self.width)
             by_links = np.searchsorted(row_starts, int(row_starts[start]) + most_links, "right") - 1
             stop = max(start + 1, min(by_users, int(by_links)))
             yield range(start, stop)
@@ -96,7 +98,7 @@ class FactorSlots(Layout):
     """One user's factors side by side, so that a link costs one product of ciphertexts."""
 
     window = 1
-    messages_per_sum_task = 8  # so that one long row does not leave the other lanes idle
+    sums_per_task = 512  # so that one long row does not leave the other lanes idle
 
     def __init__(self, spec: ProductSpec, max_slots: int | None = None) -> None:
         super().__init__(spec)
@@ -129,12 +131,8 @@ class FactorSlots(Layout):
     def count(self, row_lengths: np.ndarray) -> Work:
         spec, rows = self.spec, int(np.count_nonzero(row_lengths))
         products = int(row_lengths.sum()) + PRODUCTS_FOR_WEIGHTS * rows
-        operations: dict[Operation, float] = {
-            paillier_costs.product(2 * spec.paillier_bits): products * self.width,
-            paillier_costs.inverse(2 * spec.paillier_bits): rows * self.width,
-            paillier_costs.slot(self.bound): spec.users * spec.factors,
-        }
-        return Work(operations=operations)
+        slots = Work(operations={paillier_costs.slot(self.bound): spec.users * spec.factors})
+        return paillier_costs.count_sums(spec, products * self.width, rows * self.width) + slots
 
 
 class UserWindows(Layout):
@@ -144,7 +142,7 @@ class UserWindows(Layout):
     and the rating party adds them up.
     """
 
-    messages_per_sum_task = 1
+    sums_per_task = 64  # each takes thousands of products
 
     def __init__(self, spec: ProductSpec) -> None:
         super().__init__(spec)
@@ -186,13 +184,15 @@ class UserWindows(Layout):
         """The work of combining and masking, if a row's links fall into windows at random."""
         spec, lengths = self.spec, row_lengths[row_lengths > 0]
         windows = self.records * (1 - (1 - 1 / self.records) ** lengths)
-        # The primes of slots that a row never uses divide all its weights, and cost one power.
-        used = 1 - (1 - 1 / self.window) ** lengths
-        # For the rest, timings of `product_of_powers` on 1 to 100 exponents follow this curve.
-        powers = 1 + used * 0.6 * np.maximum(windows - 1, 0) ** 0.75
+        if paillier_path() == LANES:
+            powers = 1 + windows * PRODUCTS_PER_WEIGHT_BIT
+        else:
+            # The primes of slots that a row never uses divide all its weights, and cost one power.
+            used = 1 - (1 - 1 / self.window) ** lengths
+            # For the rest, timings of `product_of_powers` on 1 to 100 exponents follow this curve.
+            powers = 1 + used * 0.6 * np.maximum(windows - 1, 0) ** 0.75
         products = float(powers.sum()) * self.slots.modulus.bit_length()
-        operations = {
-            paillier_costs.product(2 * spec.paillier_bits): products * self.width,
-            paillier_costs.slot(self.bound): spec.users * self.width * self.window,
+        slots: dict[Operation, float] = {
+            paillier_costs.slot(self.bound): spec.users * self.width * self.window
         }
-        return Work(operations=operations)
+        return paillier_costs.count_sums(spec, products * self.width) + Work(operations=slots)

@@ -1,17 +1,22 @@
 """What each party can see under `sen` and `s3rec-sen`, and what they refuse."""
 
+import threading
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 from sparsefed.compute.pool import InlinePool
 from sparsefed.compute.processes import ProcessPool
-from sparsefed.crypto.paillier import packing
+from sparsefed.crypto.paillier import packing, path
 from sparsefed.crypto.paillier.arithmetic import WeightedRows
 from sparsefed.errors import PeerError
+from sparsefed.protocols.base import RatingHalf, SocialHalf
 from sparsefed.protocols.registry import find
+from sparsefed.protocols.sen import layouts, sums
 from sparsefed.protocols.sen.layouts import FactorSlots, UserWindows
 from tests.support.paillier import (
+    NEEDS_LANES,
     ORDER,
     decrypt,
     exponents_drawn,
@@ -131,6 +136,52 @@ def test_ciphertexts_go_to_disk_when_memory_is_short():
     spec, pool = make_spec("sen", 150, 2, buffer_bytes=40_000), WatchedPool()
     check_exact(spec, random_matrix(spec.users, 0.05), pools=(None, pool))
     assert pool.on_disk == [True, True]
+
+
+@NEEDS_LANES
+@pytest.mark.parametrize(
+    "variant", ["sen", "sen-full-group", "sen-paper", "s3rec-ins", "s3rec-sen"]
+)
+@pytest.mark.parametrize("rating", [path.LANES, path.GMP])
+@pytest.mark.parametrize("social", [path.LANES, path.GMP])
+def test_each_party_chooses_its_own_path(variant, rating, social, monkeypatch):
+    party, used = threading.local(), set()
+
+    def choosing(half, chosen):
+        start = half.__init__
+
+        def starting(*arguments):
+            party.choice = half, chosen
+            start(*arguments)
+
+        monkeypatch.setattr(half, "__init__", starting)
+
+    choosing(RatingHalf, rating), choosing(SocialHalf, social)
+    monkeypatch.setattr(path, "paillier_path", lambda: used.add(party.choice) or party.choice[1])
+    check_exact(make_spec(variant, 11, 3), random_matrix(11, 0.3))
+    assert used == {(RatingHalf, rating), (SocialHalf, social)}
+
+
+@NEEDS_LANES
+def test_one_partys_workers_may_be_on_different_paths(monkeypatch):
+    """As on a Dask cluster with hosts of two kinds: each worker reads what the other has stored."""
+    with ProcessPool(1) as pool:
+        for workers, wish in enumerate(["gmp", "auto"], 1):
+            monkeypatch.setenv(path.VARIABLE, wish)
+            pool.workers = workers
+            pool.warm([])  # starts one more worker, and the idle ones take turns
+        paths = [pool.submit(path.paillier_path).result() for _ in range(2)]
+        assert sorted(paths) == [path.GMP, path.LANES]
+        check_exact(make_spec("sen", 140, 3), random_matrix(140, 0.05), pools=(None, pool))
+
+
+@pytest.mark.parametrize("variant", ["sen", "sen-paper"])
+def test_sums_in_many_tasks_from_a_store_that_is_too_large_to_load(variant, monkeypatch):
+    monkeypatch.setattr(sums, "LOADED_BYTES", 0)
+    monkeypatch.setattr(layouts, "SUMMANDS_PER_TASK", 12)
+    matrix = random_matrix(20, 0.2).toarray()
+    matrix[3], matrix[4:9], matrix[:, 6:12] = 1, 0, 0  # a long row, empty ones, and unused records
+    check_exact(make_spec(variant, 20, 9), matrix)
 
 
 def test_worker_processes_give_exact_shares():

@@ -25,8 +25,8 @@ LIMB_MASK = (1 << LIMB_BITS) - 1
 # usual key sizes fill a whole number of blocks.
 BLOCK = 10
 
-_WORD = ir.IntType(64)
-_VECTOR = ir.VectorType(_WORD, LANES)
+WORD = ir.IntType(64)
+VECTOR = ir.VectorType(WORD, LANES)
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Vector:
     value: Any
 
     def constant(self, number: int) -> "Vector":
-        return Vector(self.builder, ir.Constant(_VECTOR, [number] * LANES))
+        return Vector(self.builder, ir.Constant(VECTOR, [number] * LANES))
 
     def __add__(self, other: "Vector") -> "Vector":
         return Vector(self.builder, self.builder.add(self.value, other.value))
@@ -64,7 +64,7 @@ class Vector:
     def _multiply_add(self, half: str, left: "Vector", right: "Vector") -> "Vector":
         name, kind = (
             f"llvm.x86.avx512.vpmadd52{half}.uq.512",
-            ir.FunctionType(_VECTOR, [_VECTOR] * 3),
+            ir.FunctionType(VECTOR, [VECTOR] * 3),
         )
         function = cgutils.get_or_insert_function(self.builder.module, kind, name)
         return Vector(
@@ -89,7 +89,7 @@ class Rows:
         return [self[row] for row in range(BLOCK)]
 
     def _address(self, row: int) -> Any:
-        return self.builder.gep(self.start, [_WORD(row)])
+        return self.builder.gep(self.start, [WORD(row)])
 
 
 def run_of_instructions(emit: Callable[..., None]) -> Any:
@@ -99,7 +99,7 @@ def run_of_instructions(emit: Callable[..., None]) -> Any:
         if not compiles_with(path.FEATURE):  # LLVM would end the whole process
             raise ConfigError(f"numba is set to compile without IFMA. Set {path.VARIABLE}=gmp.")
         work = context.make_array(signature.args[0])(context, builder, arguments[0])
-        first = builder.bitcast(work.data, _VECTOR.as_pointer())
+        first = builder.bitcast(work.data, VECTOR.as_pointer())
         starts = cgutils.unpack_tuple(builder, arguments[1])
         emit(*(Rows(builder, builder.gep(first, [start])) for start in starts))
 

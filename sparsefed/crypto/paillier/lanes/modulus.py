@@ -114,10 +114,17 @@ class SquareModulus:
     def chains(self, table: np.ndarray, steps: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The results of chains of products, which `montgomery.run_chains` describes."""
         lengths = np.diff(starts)
-        if lengths.size and (lengths.min() < 1 or steps.max() >= len(table)):
-            raise ValueError("a chain is empty, or leaves its table")  # the kernel checks nothing
+        if (
+            lengths.size
+            and (  # the kernel itself checks no index
+                lengths.min() < 1
+                or not SQUARE <= steps.min() <= steps.max() < len(table)
+                or SQUARE in steps[starts[:-1]]
+            )
+        ):
+            raise ValueError("a chain does not start with a row of its table, or leaves that table")
         longest_first = np.argsort(-lengths, kind="stable")  # so that the lanes finish together
-        lanes = np.full((2, LANES), montgomery.IDLE)
+        lanes = np.zeros((4, LANES), np.int64)
         results = np.empty((lengths.size, 2 * self.size), np.int64)
         montgomery.run_chains(self._work(), table, steps, starts, longest_first, lanes, results)
         return results

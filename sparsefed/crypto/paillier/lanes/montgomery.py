@@ -18,7 +18,7 @@ import numpy as np
 from numba import types
 
 from sparsefed.crypto.compiled import compile_now, helper, kernel
-from sparsefed.crypto.paillier.lanes import instructions
+from sparsefed.crypto.paillier.lanes import fetching, instructions
 from sparsefed.crypto.paillier.lanes.instructions import BLOCK, LANES, LIMB_BITS, LIMB_MASK
 
 # Where each area of `work` starts, in multiples of `size` rows.
@@ -116,9 +116,11 @@ def run_chains(
 
     Chain i has the steps from starts[i] up to starts[i + 1]. Its first step is the row of `table`
     to start with. Each further one is a row to multiply by, or SQUARE. `lanes` is room for each
-    lane's chain, and for that chain's next step.
+    lane's chain, the position of its next step, the row that it needs now, and the row after that.
     """
-    size, chains, positions, taken = table.shape[1] // 2, lanes[0], lanes[1], 0
+    size, taken = table.shape[1] // 2, 0
+    chains, positions, rows, next_rows = lanes[0], lanes[1], lanes[2], lanes[3]
+    chains[:] = IDLE
     while True:
         busy = squaring = 0
         for lane in range(LANES):
@@ -133,19 +135,22 @@ def run_chains(
                 positions[lane] = first + 1
                 taken += 1
             if chains[lane] != IDLE:
-                busy += 1
-                squaring += steps[positions[lane]] == SQUARE
-        if not busy:
-            return
-        for lane in range(LANES):
-            if chains[lane] != IDLE:
                 step = steps[positions[lane]]
                 positions[lane] += 1
-                if step != SQUARE:
-                    _into_lane(work, FACTOR * size, lane, table, step)
-                elif squaring < busy:  # other lanes multiply, so this one multiplies by a copy
-                    for limb in range(2 * size):
+                busy, squaring = busy + 1, squaring + (step == SQUARE)
+                rows[lane] = max(step, 0)
+                next_rows[lane] = max(steps[min(positions[lane], len(steps) - 1)], 0)
+        if not busy:
+            return
+        if squaring < busy:
+            for limb in range(0, 2 * size, fetching.LIMBS_AT_ONCE):
+                fetching.fetch(table, rows, limb, work, FACTOR * size + limb)
+            for lane in range(LANES):
+                if chains[lane] != IDLE and steps[positions[lane] - 1] == SQUARE:
+                    for limb in range(2 * size):  # as other lanes multiply, it multiplies by a copy
                         work[FACTOR * size + limb, lane] = work[TOTAL * size + limb, lane]
+        for limb in range(0, 2 * size, LANES):
+            fetching.prefetch(table, next_rows, limb)
         _multiply(work, size, squaring == busy)
 
 

@@ -11,9 +11,11 @@ from sparsefed.crypto.paillier.arithmetic import WeightedRows
 from sparsefed.crypto.paillier.lanes.modulus import MAX_WINDOW_BITS, SquareModulus
 from sparsefed.crypto.paillier.lanes.montgomery import SQUARE
 from sparsefed.crypto.paillier.powers import binary_digits
-from sparsefed.spans import ceil_div
+from sparsefed.spans import ceil_div, chunks
 
-MAX_SMALL_POWERS = 1 << 15  # 31 MB at the default key size
+# These bound the memory for long weights: the bits that are made into chains at once, and the
+# table of small powers, which takes up to 31 MB at the default key size.
+BITS_PER_BATCH, MAX_SMALL_POWERS = 1 << 21, 1 << 15
 
 
 def weighted_sums(modulus: SquareModulus, values: np.ndarray, rows: WeightedRows) -> np.ndarray:
@@ -22,13 +24,19 @@ def weighted_sums(modulus: SquareModulus, values: np.ndarray, rows: WeightedRows
     entry_rows = np.repeat(np.arange(count), np.diff(rows.starts))
     # A row's negative weights make a product of their own, by which the other is then divided.
     entry_chains = entry_rows + count * (rows.weights < 0)
-    products = np.tile(modulus.one, (2 * count, 1))
-    if rows.weights.any():
-        chains, results = _products(modulus, values, rows.columns, abs(rows.weights), entry_chains)
-        products[chains] = results
-    sums, negative = products[:count], np.unique(entry_chains[entry_chains >= count])
-    divided = negative - count
-    sums[divided] = modulus.multiply(sums[divided], modulus.invert(products[negative]))
+    products, exponents = np.tile(modulus.one, (2 * count, 1)), abs(rows.weights)
+    length = int(exponents.max(initial=1)).bit_length()
+    entries = np.flatnonzero(exponents)
+    by_column = entries[np.argsort(rows.columns[entries])]  # so that a batch has few ciphertexts
+    for batch in chunks(by_column, ceil_div(BITS_PER_BATCH, length)):
+        binary = _binary(exponents[batch], length)
+        chains, results = _products(
+            modulus, values, rows.columns[batch], binary, entry_chains[batch]
+        )
+        products[chains] = modulus.multiply(products[chains], results)
+    sums, divisors = np.split(products, 2)
+    divided = np.unique(entry_rows[rows.weights < 0])
+    sums[divided] = modulus.multiply(sums[divided], modulus.invert(divisors[divided]))
     return sums
 
 
@@ -36,13 +44,12 @@ def _products(
     modulus: SquareModulus,
     values: np.ndarray,
     columns: np.ndarray,
-    exponents: np.ndarray,
+    binary: np.ndarray,
     entry_chains: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The chains that have an exponent above zero, and the product of each one's powers."""
-    binary = _binary(exponents)
+    """The chains of these entries, and the product of each one's powers."""
     used, places = np.unique(columns, return_inverse=True)
-    bits = _window_bits(used.size, len(exponents), int(np.count_nonzero(binary)))
+    bits = _window_bits(used.size, len(binary), int(np.count_nonzero(binary)))
     windows = _windows(binary, bits)
     entries, heights = np.nonzero(windows)
     if bits == 1:
@@ -54,9 +61,8 @@ def _products(
     return chains, modulus.chains(table, steps, starts)
 
 
-def _binary(exponents: np.ndarray) -> np.ndarray:
-    """A row of bits for each exponent, the lowest first."""
-    length = int(exponents.max()).bit_length()
+def _binary(exponents: np.ndarray, length: int) -> np.ndarray:
+    """A row of `length` bits for each exponent, the lowest first."""
     if exponents.dtype == object:
         return binary_digits(exponents.tolist(), length)
     octets = exponents.astype("<i8").view(np.uint8).reshape(-1, 8)

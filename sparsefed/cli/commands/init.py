@@ -25,6 +25,11 @@ _STARTS = {
     Role.RATING: ("rating-party.yaml", "ratings.csv and the certificates", "check"),
     Role.SOCIAL: ("social-party.yaml", "links.csv and the certificates", "serve"),
 }
+_UNITS = {
+    Role.BOTH: "sparsefed-api.service",
+    Role.RATING: "sparsefed-api.service",
+    Role.SOCIAL: "sparsefed-serve.service",
+}
 
 
 def init(
@@ -32,20 +37,36 @@ def init(
     role: Annotated[
         Role, typer.Option(help="Whose data is on this host: both parties', or one's.")
     ] = Role.BOTH,
+    systemd: Annotated[
+        bool, typer.Option("--systemd", help="Also write the systemd unit of the role's service.")
+    ] = False,
 ) -> None:
     """Write a commented config to start from. It never overwrites a file."""
     name, needs, command = _STARTS[role]
     text = (_EXAMPLES / name).read_text(encoding="utf-8").replace(" configs/", " ")
     text = text.replace(_DATA_IN_A_CLONE, ".".ljust(len(_DATA_IN_A_CLONE)))
-    path = folder.expanduser() / name
-    if path.is_symlink() or path.exists():
-        raise ConfigError(f"{path} exists already, and is left as it is. Choose another folder.")
+    folder, texts, unit = folder.expanduser(), {name: text}, _UNITS[role]
+    if systemd:
+        texts[unit] = (_EXAMPLES / unit).read_text(encoding="utf-8")
+    _write_new(folder, texts)
+    if systemd:
+        print(f"Wrote {folder / unit}. Its first lines say how to install it.")
+    move = "" if folder.samefile(".") else f"cd {shlex.quote(str(folder))} && "
+    print(f"Wrote {folder / name}. Put {needs} beside it, or set their paths in it. Then run:")
+    print(f"  {move}sparsefed {command} {name}")
+
+
+def _write_new(folder: Path, texts: dict[str, str]) -> None:
+    """Write these files, or none of them if one exists."""
+    for path in (folder / name for name in texts):
+        if path.is_symlink() or path.exists():
+            raise ConfigError(
+                f"{path} exists already, and is left as it is. Choose another folder."
+            )
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("x", encoding="utf-8") as file:
-            file.write(text)
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, text in texts.items():
+            with (folder / name).open("x", encoding="utf-8") as file:
+                file.write(text)
     except OSError as error:
         raise ConfigError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
-    move = "" if path.parent.samefile(".") else f"cd {shlex.quote(str(path.parent))} && "
-    print(f"Wrote {path}. Put {needs} beside it, or set their paths in it. Then run:")
-    print(f"  {move}sparsefed {command} {name}")

@@ -1,6 +1,8 @@
 """``sparsefed serve`` and ``sparsefed certs``."""
 
+import signal
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Annotated
 
 import typer
@@ -12,12 +14,19 @@ def serve(config: ConfigArgument, overrides: Overrides = None) -> None:
     """Run the social party as a service, listening on peer.address.
 
     It reads the links alone, logs what it releases and to whom, and stops on SIGTERM or Ctrl-C.
+    With data.members it first brings its index up to date, as `sparsefed index` does.
     SIGHUP makes it read the config, the links, the members and the certificates again.
     """
-    from sparsefed.config.load import load_config
-    from sparsefed.party.social.server import Server
+    reloads: SimpleQueue[int] = SimpleQueue()
+    # Before the slow imports, during which a SIGHUP would end the process.
+    previous = signal.signal(signal.SIGHUP, lambda number, _: reloads.put(number))
+    try:
+        from sparsefed.config.load import load_config
+        from sparsefed.party.social.server import Server
 
-    Server(lambda: load_config(config, overrides or ())).run()
+        Server(lambda: load_config(config, overrides or ()), reloads).run()
+    finally:
+        signal.signal(signal.SIGHUP, previous)
 
 
 def certs(

@@ -10,6 +10,7 @@ data:
   ratings: ratings.csv     # user, item, rating
   links: links.csv         # user, friend, and optionally a weight
   min_interactions: 0      # drop users and items with fewer ratings than this
+  max_shrink: 0.2          # refuse an export that has lost more than a fifth since last time
   # Where the columns are, if their names and order do not tell:
   # columns: {user: customer_id, item: sku, rating: stars}
   # Ratings off this scale are dropped and counted:

@@ -11,6 +11,7 @@ data:
   links: null              # this host never has them
   # users: customers.txt   # users with no ratings yet, to be served from their friends
   user_ids: text           # email or phone evens out how they are written; tell the other side
+  max_shrink: 0.2          # refuse an export that has lost more than a fifth since last time
 split:
   test: 0                  # train on nearly all; `sparsefed compare` needs a test part, such as 0.2
   validation: 0.05         # enough to choose the settings, and to stop in time

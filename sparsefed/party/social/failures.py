@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sparsefed.errors import LimitError, PeerError, SparsefedError
 
+INDEX_UNREADABLE = "index unreadable"  # a session's report, on which the server builds it anew
 _PUBLIC_KEY_NAME = re.compile(r"\b(?:limits|protocol|compute|privacy|policy)\.[a-z_]+")
 
 

@@ -1,24 +1,15 @@
-"""Reading and checking the social party's files, for both ``serve`` and ``check``."""
+"""Reading and checking the social party's certificates and ledger, for ``serve`` and ``check``."""
 
 import os
 
 from sparsefed.config.schema import Config
-from sparsefed.data.links import Links, load_links
-from sparsefed.data.user_ids import IdRule
-from sparsefed.errors import ConfigError
-from sparsefed.party.members import Members
+from sparsefed.party.social.data_intake import read_links as read_links
 from sparsefed.party.social.ledger import Ledger
 from sparsefed.party.social.series.records import SUSPENDED, SeriesRecords
+from sparsefed.protocols import registry
 from sparsefed.transport.expiry import Expiry
 from sparsefed.transport.peers import Peers
 from sparsefed.transport.tls import TlsStream, make_context
-
-NO_MEMBERS_WARNING = (
-    "data.members is not set, so a user counts as a member by having a link, and every request is "
-    "a whole batch. A private release then holds against a rating party that follows the protocol. "
-    "One that cheats in the matching, or asks twice about a user while the links change, can learn "
-    "who has a link. List all users in data.members, with links or without."
-)
 
 
 class Admission:
@@ -31,7 +22,10 @@ class Admission:
         self.peers = Peers(config.policy.peers, str(config.peer.ca))
         self.ledger = Ledger(config.policy)
         self.ledger.read()  # refuses a corrupt one now, and not at the first release
-        self.shelf = SeriesRecords(config, self.ledger)
+        self.records = SeriesRecords(config, self.ledger)
+        self.config = config
+        if config.policy.allow_exact:
+            registry.get(config.protocol.name)  # a broken plug-in fails now, and not in a session
 
     def check(self, stream: TlsStream) -> None:
         """Refuse a peer that is not served, also if its handshake came before a reload."""
@@ -45,7 +39,7 @@ class Admission:
             found.append(warning)
         if not os.access(folder := self.ledger.path.parent, os.W_OK):
             found.append(f"policy.ledger: {folder} is read-only, so private releases will fail.")
-        if suspended := self.shelf.suspended():
+        if suspended := self.records.suspended():
             found.append(f"Suspended series: {', '.join(suspended)}. {SUSPENDED}")
         if not self.ledger.path.exists():
             found.append(
@@ -53,31 +47,3 @@ class Admission:
                 "releases were made before, set policy.ledger to the file that records them."
             )
         return found
-
-
-def read_links(config: Config) -> tuple[Links, list[str]]:
-    """The links to serve, and warnings about their members."""
-    links, policy = load_links(config), config.policy
-    warnings = _of_too_many_friends(config, links)
-    if config.data.members:
-        return links, warnings
-    if len(links.users) <= policy.max_members:
-        return links, [*warnings, NO_MEMBERS_WARNING]
-    problem = (
-        f"The links name more users than policy.max_members = {policy.max_members:,}, to which "
-        "a private release pads their list. Raise it, or list the users in data.members."
-    )
-    if not policy.allow_exact:
-        raise ConfigError(problem)
-    return links, [f"{problem} Until then, only exact releases are served."]
-
-
-def _of_too_many_friends(config: Config, links: Links) -> list[str]:
-    most = config.limits.max_degree
-    friends = Members(links, IdRule.of(config.data)).friends(config.model.symmetrize)
-    if not (count := int((friends.getnnz(axis=1) > most).sum())):
-        return []
-    return [
-        f"{count:,} users have more friends than limits.max_degree = {most:g}. Their tallies count "
-        "them all, but may miss the deadline that hides how many there are. Raise the limit."
-    ]

@@ -1,8 +1,9 @@
 """The social party as a service.
 
 This process holds the TLS key, admits peers and relays their messages. It never forks and does no
-other cryptography: each session runs in a new interpreter, which is told the config and the links
-and inherits nothing. A session that crashes takes no other with it, and its keys go when it does.
+other cryptography: each session runs in a new interpreter, which inherits nothing and is told
+the config, and the links unless they are in the index. A session that crashes takes no other with
+it, and its keys go when it does.
 """
 
 import gc
@@ -14,6 +15,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from queue import SimpleQueue
 from typing import Any
 
 from sparsefed.compute import memory
@@ -21,7 +23,7 @@ from sparsefed.config.retired import say_retired
 from sparsefed.config.schema import Config
 from sparsefed.errors import PeerError
 from sparsefed.party.messages import Hello
-from sparsefed.party.social.failures import describe_failure, reason_for_peer
+from sparsefed.party.social.failures import INDEX_UNREADABLE, describe_failure, reason_for_peer
 from sparsefed.party.social.preflight import Admission
 from sparsefed.party.social.reloading import Files
 from sparsefed.party.social.session_processes import SessionProcesses
@@ -36,6 +38,7 @@ log = logging.getLogger(__name__)
 POLL_SECONDS = 0.1  # how soon a signal is noticed
 MAX_WAITING = 32  # authenticated connections beyond the sessions, which have yet to get a turn
 TURN_SECONDS = 2.0  # how long one waits for a session that may be just ending
+MENDING_PAUSE_SECONDS = 600.0  # after a lost index could not be built anew
 
 
 class _Stamped(logging.LoggerAdapter[logging.Logger]):
@@ -50,10 +53,14 @@ class _Stamped(logging.LoggerAdapter[logging.Logger]):
 
 
 class Server:
-    """Admits rating parties and runs their sessions. It reads the config again on each SIGHUP."""
+    """Admits rating parties and runs their sessions.
 
-    def __init__(self, read_config: Callable[[], Config]) -> None:
-        self._log = _Stamped()
+    It reads its files again whenever something is put into ``reloads``. A signal's handler may do
+    that, also before the server exists.
+    """
+
+    def __init__(self, read_config: Callable[[], Config], reloads: SimpleQueue[int]) -> None:
+        self._log, self._reloads = _Stamped(), reloads
         self._files = Files(read_config)
         self._turns = threading.Semaphore(self._files.most_sessions)
         self._admission = Admission(self._files.config)
@@ -61,7 +68,8 @@ class Server:
         self._connections: dict[threading.Thread, tuple[TlsStream, Channel]] = {}
         self._numbers = itertools.count(1)
         self._reloader = threading.Thread()
-        self._stopping = self._reload_wanted = False
+        self._stopping = self._reload_wanted = self._mending_wanted = False
+        self._no_mending_until = 0.0
         self._warned_at = time.monotonic()
 
     def run(self) -> None:
@@ -73,7 +81,6 @@ class Server:
             def on_signal(number: int, handler: Callable[..., None]) -> None:
                 stack.callback(signal.signal, number, signal.signal(number, handler))
 
-            on_signal(signal.SIGHUP, self._ask_for_reload)
             self._listener = Listener(config.peer, self._admission.context, self._refused)
             stack.enter_context(closing(self._listener))
             self._start_processes()
@@ -94,8 +101,19 @@ class Server:
         self._log.info("Stopped.")
 
     def _start_processes(self) -> None:
-        briefing, self._first_warnings = self._files.first_briefing()
-        self._processes = SessionProcesses(briefing, self._status.count)
+        briefing = self._files.first_briefing(self._admission)
+        self._first_warnings, self._status.is_indexed = briefing.warnings, briefing.is_indexed
+        if briefing.refusal is not None:
+            self._status.reload_failed = True
+            self._log.error("The index stays as it was last built: %s", briefing.refusal)
+        self._processes = SessionProcesses(briefing.message, self._hear)
+
+    def _hear(self, event: str) -> None:
+        """Take note of what a session reports."""
+        if event == INDEX_UNREADABLE:
+            self._mending_wanted = True
+        else:
+            self._status.count(event)
 
     def _warn(self, warnings: list[str]) -> None:
         self._warned_at = time.monotonic()
@@ -120,21 +138,37 @@ class Server:
     def _stop(self, *_: object) -> None:
         self._stopping = True
 
-    def _ask_for_reload(self, *_: object) -> None:
-        self._reload_wanted = True
-
     def _keep_house(self) -> None:
         """Begin a reload that is due, free ended connections, and repeat warnings once a day."""
-        if self._reload_wanted and not self._reloader.is_alive():
-            self._reload_wanted = False
-            self._reloader = threading.Thread(target=self._reload, daemon=True)
-            try:
-                self._reloader.start()
-            except RuntimeError:  # no thread is to be had just now
-                self._reload_wanted = True
+        while not self._reloads.empty():
+            self._reloads.get()
+            self._reload_wanted = True
+        if self._reload_wanted:
+            self._reload_wanted = not self._begin(self._reload)
+        elif self._mending_wanted and time.monotonic() >= self._no_mending_until:
+            self._mending_wanted = not self._begin(self._mend_index)
         self._forget_ended()
         if time.monotonic() - self._warned_at > DAY_SECONDS:
             self._warn(self._admission.expiry.warnings())
+
+    def _begin(self, reading: Callable[[], None]) -> bool:
+        """Read files in the background, unless that is under way. Return whether it has begun."""
+        if self._reloader.is_alive():
+            return False
+        self._reloader = threading.Thread(target=reading, daemon=True)
+        try:
+            self._reloader.start()
+        except RuntimeError:  # no thread is to be had just now
+            return False
+        return True
+
+    def _mend_index(self) -> None:
+        try:
+            self._files.mend_index(self._admission)
+        except Exception as error:
+            self._no_mending_until = time.monotonic() + MENDING_PAUSE_SECONDS
+            cause = describe_failure(error).rstrip(".")
+            self._log.error("The index could not be built anew: %s.", cause)
 
     def _forget_ended(self) -> None:
         running = {thread: ends for thread, ends in self._connections.items() if thread.is_alive()}
@@ -145,14 +179,18 @@ class Server:
     def _reload(self) -> None:
         """Take up the files as they are now, all or nothing. Peers are served meanwhile."""
         try:
-            admission, briefing, warnings = self._files.read_again()
-            self._processes.replace(briefing)
+            admission, briefing = self._files.read_again()
+            # Sessions find a new generation by themselves. Ending them would show it to the peer.
+            stays_indexed = briefing.is_indexed and self._status.is_indexed
+            if not (stays_indexed and admission.config == self._admission.config):
+                self._processes.replace(briefing.message)
         except Exception as error:
             self._status.reload_failed = True
             cause = describe_failure(error).rstrip(".")
             self._log.error("Not reloaded, so all stays as it was: %s.", cause)
             return
         self._admission = self._status.admission = admission
+        self._status.is_indexed = briefing.is_indexed
         self._listener.context, self._status.reload_failed = admission.context, False
         for stream, channel in list(self._connections.values()):
             try:
@@ -161,7 +199,7 @@ class Server:
                 self._log.warning("Ending a session of %s: %s.", stream.peer_identity(), error)
                 channel.abort(str(error))
         memory.give_back()  # the former links
-        self._warn(warnings)
+        self._warn(briefing.warnings + admission.warnings())
         self._log.info("Reloaded.")
 
     def _refused(self, origin: Address, why: str) -> None:
@@ -185,22 +223,22 @@ class Server:
 
     def _attend(self, arrival: Arrival, channel: Channel, name: str) -> None:
         """The whole life of one authenticated connection, in a thread of its own."""
-        guest_log = _Stamped(f"{name}, at {arrival.origin}: ")
+        peer_log = _Stamped(f"{name}, at {arrival.origin}: ")
         try:
             identity = arrival.stream.peer_identity()
-            guest_log.who = f"{name}, {identity} at {arrival.origin}: "
+            peer_log.who = f"{name}, {identity} at {arrival.origin}: "
             self._admission.check(arrival.stream)
             if warning := arrival.stream.peer_expiry_warning("rating party"):
-                guest_log.warning("%s", warning)
+                peer_log.warning("%s", warning)
             hello = self._admit(channel)
             self._status.count("sessions")
             try:
-                self._processes.serve(channel, hello, identity, guest_log)
+                self._processes.serve(channel, hello, identity, peer_log)
             finally:
                 self._turns.release()
         except Exception as error:
             self._status.count("refusals")
-            guest_log.warning("Ended early: %s.", describe_failure(error).rstrip("."))
+            peer_log.warning("Ended early: %s.", describe_failure(error).rstrip("."))
             channel.abort(reason_for_peer(error))
 
     def _admit(self, channel: Channel) -> Hello:

@@ -26,7 +26,7 @@ POLL_SECONDS = 0.1
 class SessionProcesses:
     """Gives each session a process that has served nobody before. Safe for many threads.
 
-    ``briefing`` is the config and the links, pickled. ``count`` hears of the sessions' events.
+    ``briefing`` is what each is told first, pickled. ``count`` hears of the sessions' events.
     """
 
     def __init__(self, briefing: bytes, count: Callable[[str], None]) -> None:
@@ -99,7 +99,7 @@ class _Process(SocialProcess):
     def serve(self, peer: Channel, hello: Hello, identity: str, log: Log) -> None:
         self._log = log
         with suppress(PeerError):  # its death is reported below
-            self._channel.send("guest", identity.encode())
+            self._channel.send("identity", identity.encode())
             hello.send(self._channel)
         try:
             relay(peer, self._channel)

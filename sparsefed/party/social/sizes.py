@@ -22,6 +22,10 @@ class Sizes(BaseModel):
     links: int = 0
     members: int | None = None
 
+    @classmethod
+    def of(cls, data: DataConfig, links: int, users: int) -> "Sizes":
+        return cls(links=links, members=users if data.members else None)
+
 
 class AcceptedSizes:
     """The last accepted sizes of the social party whose series lie in ``series_home``."""

@@ -14,11 +14,14 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any
 
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
+from prometheus_client import CollectorRegistry, Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
+from sparsefed.database import check_writable
 from sparsefed.errors import SparsefedError
+from sparsefed.party.social.data_intake import has_generation_to_serve
 from sparsefed.party.social.preflight import Admission
 from sparsefed.transport.address import Address, parse_address
 from sparsefed.transport.listener import listen
@@ -39,7 +42,7 @@ class Status(Collector):
 
     def __init__(self, admission: Admission) -> None:
         self.admission = admission
-        self.reload_failed = False
+        self.reload_failed = self.is_indexed = False
         self._counts: Counter[str] = Counter()
         self._lock = threading.Lock()
 
@@ -54,17 +57,35 @@ class Status(Collector):
             self.admission.expiry.check()
         except SparsefedError:
             return "a certificate is not valid"
-        return "the ledger cannot be read" if self._from_ledger() is None else None
+        if self._from_ledger() is None:
+            return "the ledger cannot be read"
+        if not self._is_writable():
+            return "the disk of the ledger and the series cannot be written"
+        if self.is_indexed and not has_generation_to_serve(self.admission.config):
+            return "the index cannot be read"
+        return None
 
     def collect(self) -> Iterator[Metric]:
         for event, meaning in EVENTS.items():
             yield CounterMetricFamily(f"sparsefed_{event}", meaning, self._counts[event])
         yield _gauge("healthy", "1 if /health answers 200.", self.problem() is None)
+        yield _gauge("store_writable", "0 while no request can be stored.", self._is_writable())
         yield _gauge("reload_failed", "1 if the latest reload was refused.", self.reload_failed)
         if (end := self.admission.expiry.end) is not None:
             days = (end - time.time()) / DAY_SECONDS
             yield _gauge("certificate_days_left", "Days until peer.cert ends.", round(days, 2))
         yield from self._from_ledger() or ()
+
+    def _is_writable(self) -> bool:
+        """Try a small write beside the ledger, and among the series, which may be another disk."""
+        ledger = self.admission.ledger
+        try:
+            check_writable(ledger.path.parent)
+            if ledger.series_folder.exists():
+                check_writable(ledger.series_folder)
+        except SparsefedError:
+            return False
+        return True
 
     def _from_ledger(self) -> list[Metric] | None:
         ledger = self.admission.ledger
@@ -75,7 +96,7 @@ class Status(Collector):
             for peer in sorted({*ledger.read(), *self.admission.peers.subjects}):
                 left = ledger.left(peer)
                 budgets.add_metric([peer], float("inf") if left is None else left)
-            suspended = len(self.admission.shelf.suspended())
+            suspended = len(self.admission.records.suspended())
         except SparsefedError:
             return None
         return [budgets, _gauge("suspended_series", "Series that look copied.", suspended)]
@@ -97,9 +118,8 @@ class _Pages(BaseHTTPRequestHandler):
                 code = HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK
                 self._answer(code, "application/json", json.dumps(health).encode())
             case "/metrics":
-                self._answer(
-                    HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(self.server.metrics)
-                )
+                encode, kind = choose_encoder(self.headers.get("Accept", ""))
+                self._answer(HTTPStatus.OK, kind, encode(self.server.metrics))
             case _:
                 self._answer(HTTPStatus.NOT_FOUND, "text/plain", b"Try /health or /metrics.\n")
 

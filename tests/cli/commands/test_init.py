@@ -30,7 +30,20 @@ def test_each_party_gets_a_config_without_the_others_file(tmp_path):
     rating, social = load_config("rating-party.yaml"), load_config("social-party.yaml")
     assert rating.data.links is social.data.ratings is None
     assert rating.data.dir == social.data.dir == "."
+    assert rating.data.max_shrink == social.data.max_shrink == 0.2
+    assert not list(tmp_path.glob("*.service"))
     assert "rating-party" not in shipped_configs()
+
+
+@pytest.mark.parametrize(("role", "service"), [("social", "serve"), ("rating", "api")])
+def test_the_roles_unit_is_written_with_its_config_or_neither_is(tmp_path, role, service):
+    unit = tmp_path / f"sparsefed-{service}.service"
+    unit.write_text("mine")
+    assert command("init", "--role", role, "--systemd").exit_code == 2
+    assert list(tmp_path.iterdir()) == [unit] and unit.read_text() == "mine"
+    unit.unlink()
+    assert unit.name in command("init", "--role", role, "--systemd").stdout
+    assert f"ExecStart=/usr/bin/env sparsefed {service} " in unit.read_text()
 
 
 def test_nothing_is_overwritten(tmp_path):

@@ -94,6 +94,7 @@ def test_the_status_page_has_these_figures_alone_and_probes_leave_no_trace(servi
         "requests_total": before["requests_total"] + 2,
         "refusals_total": before["refusals_total"] + 3,
         "healthy": 1,
+        "store_writable": 1,
         "reload_failed": before["reload_failed"],
         "certificate_days_left": pytest.approx(365, abs=0.1),
         "epsilon_left CN=rating": 5,

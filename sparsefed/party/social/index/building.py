@@ -31,6 +31,12 @@ class Report:
     rebuilt: bool
     key_name: str
 
+    def describe(self) -> str:
+        sizes = f"{self.members:,} members and {self.links:,} links"
+        if not self.rebuilt:
+            return f"The index is up to date, with {sizes}."
+        return f"Indexed {sizes}, and computed {self.new_tags:,} new tags."
+
 
 def update(
     index: MemberIndex,
@@ -43,7 +49,7 @@ def update(
 
     ``links`` stands in for the files. Whatever fails leaves the newest generation as it was.
     """
-    with explaining_failures(index), index.changing():
+    with explaining_failures(index.folder), index.changing():
         return IndexBuilder(index, config, links, may_be_empty).update(new_key)
 
 
@@ -105,9 +111,7 @@ class IndexBuilder:
         accepted = AcceptedSizes(index.series_home)
         with closing(Workspace(index.new_folder(), config.compute)) as workspace:
             tables = GraphTables(workspace, config, self._links)
-            sizes = Sizes(
-                links=tables.links, members=tables.members if config.data.members else None
-            )
+            sizes = Sizes.of(config.data, tables.links, tables.members)
             accepted.check(sizes, config.data, self._may_be_empty)
             writer = GenerationWriter(index.new_folder(), workspace, tables.members)
             if self._keeps_exact_links:

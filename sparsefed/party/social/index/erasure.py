@@ -36,7 +36,7 @@ def erase_from_index(
     if not index.folder.exists():
         return set()
     held: set[bytes] = set()
-    with explaining_failures(index), index.changing():
+    with explaining_failures(index.folder), index.changing():
         try:
             with index.open() as newest:
                 held = {member.digest for member in newest.find(digests) if member}

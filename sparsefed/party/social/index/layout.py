@@ -14,8 +14,8 @@ import numpy as np
 from pydantic import BaseModel
 
 from sparsefed.crypto.curve.blinding import POINT_BYTES
+from sparsefed.data.faults import FileError
 from sparsefed.data.user_ids import IdRule
-from sparsefed.errors import DataError
 from sparsefed.party.id_mismatch import IdStyle
 
 FORMAT = 1  # an index of any other format is built anew
@@ -43,7 +43,7 @@ BLOCK_ROW = np.dtype([("first_key", f"V{KEY_BYTES}"), ("checksum", "<u4")])
 FRIEND_ROW = np.dtype([("key", f"V{KEY_BYTES}"), ("outgoing", "?")])
 
 
-class IndexUnreadableError(DataError):
+class IndexUnreadableError(FileError):
     """The index is missing or damaged. That must never be taken for a member without friends."""
 
     def __init__(self, path: Path, problem: str) -> None:

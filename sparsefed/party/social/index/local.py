@@ -23,7 +23,7 @@ class LocalIndex(MemberIndex):
         super().__init__(series_home)
         policy = config.policy.model_copy(update={"allow_exact": False})  # so it keeps no ids
         config = config.model_copy(update={"policy": policy})
-        with explaining_failures(self), self.changing():
+        with explaining_failures(self.folder), self.changing():
             IndexBuilder(self, config, links, may_be_empty=True).update()
             self._generation = self.open()
             self._generation.files[FRIENDS].path.unlink()

@@ -15,7 +15,6 @@ import pyarrow.parquet as pq
 from sparsefed.compute import memory
 from sparsefed.config.protocol import ComputeConfig
 from sparsefed.errors import SparsefedError
-from sparsefed.party.social.index.folder import MemberIndex
 
 BATCH_ROWS = 1 << 19
 USUAL_BYTES = 1500 * memory.MB  # for DuckDB, unless compute.memory_limit is set
@@ -83,14 +82,14 @@ class Workspace:
 
 
 @contextmanager
-def explaining_failures(index: MemberIndex) -> Iterator[None]:
+def explaining_failures(folder: Path) -> Iterator[None]:
     """Turn a lack of disk or memory into an error that says what to do."""
     try:
         yield
     except (OSError, duckdb.IOException, duckdb.OutOfMemoryException) as error:
         reason = getattr(error, "strerror", None) or str(error).splitlines()[0]
         raise IndexBuildError(
-            f"The index in {index.folder} could not be written ({reason.rstrip('.')}). Check that "
+            f"The index in {folder} could not be written ({reason.rstrip('.')}). Check that "
             "disk's free space and permissions, and compute.memory_limit."
         ) from None
 

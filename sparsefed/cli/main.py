@@ -16,6 +16,7 @@ from sparsefed.cli.commands.audit import audit
 from sparsefed.cli.commands.bench import bench
 from sparsefed.cli.commands.check import check
 from sparsefed.cli.commands.compare import compare
+from sparsefed.cli.commands.index import index
 from sparsefed.cli.commands.init import init
 from sparsefed.cli.commands.ledger import ledger
 from sparsefed.cli.commands.predict import predict, recommend
@@ -59,7 +60,7 @@ def _options(
 ) -> None:
     """Two companies train one social recommender: one has the ratings, the other the links.
 
-    Start with `sparsefed compare demo`, which needs no download.
+    Start with `sparsefed compare paper-demo`, which needs no download.
     """
 
 
@@ -72,6 +73,7 @@ for command in (
     compare,
     tune,
     serve,
+    index,
     ledger,
     certs,
     init,

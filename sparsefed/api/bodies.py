@@ -17,7 +17,7 @@ from sparsefed.jobs.serving.answers import Source
 MOST_BYTES = 1 << 20
 LONGEST_ID = 512
 LONGEST_LIST = 1000  # n, history and users
-MOST_ITEMS = 10_000  # items and pairs
+MOST_ITEMS = 10_000  # items, exclude and pairs
 
 
 def text_of(id_: str | int) -> str:
@@ -49,7 +49,7 @@ class Body(BaseModel):
 
 
 class Recommend(Body):
-    user: Id
+    user: Id | None = Field(None, description="May be left out for a visitor with a history.")
     n: int = Field(10, ge=1, le=LONGEST_LIST, description="How many items to list.")
     items: list[Id] | None = Field(
         None, min_length=1, max_length=MOST_ITEMS, description="The candidates, by default all."
@@ -57,8 +57,14 @@ class Recommend(Body):
     history: list[Id] | None = Field(
         None, max_length=LONGEST_LIST, description="Items liked since the training. Not stored."
     )
+    exclude: list[Id] | None = Field(
+        None, max_length=MOST_ITEMS, description="Items to leave out. The next best replace them."
+    )
     keep_seen: bool = Field(False, description="Leave the user's own items in.")
     welcome: bool = Field(False, description="First ask the social party about an unknown user.")
+    friends: bool = Field(
+        True, description="False gives the list without friends. Nobody is asked."
+    )
 
 
 class Pair(Body):
@@ -80,8 +86,14 @@ class Users(Body):
     users: list[Id] = Field(max_length=LONGEST_LIST)
 
 
+class Forget(Users):
+    friends_only: bool = Field(
+        False, description="Withdraw their ballots and delete their tallies, and keep the rest."
+    )
+
+
 class Recommended(BaseModel):
-    user: str | int
+    user: str | int | None = Field(description="Null for a visitor.")
     items: list[str]
     scores: list[float]
     source: Source
@@ -95,16 +107,23 @@ class Welcomed(BaseModel):
     added: list[str | int]
     known: list[str | int]
     unanswered: list[str | int] = Field(description="They can be welcomed again.")
+    without_consent: list[str | int] = Field(
+        [], description="Those of the unanswered who are not in data.consent, if there are any."
+    )
 
 
 class Erased(BaseModel):
     forgotten: list[str | int] = Field(description="The users who were found.")
     unreached: list[str] = Field(description="Places that may still hold them. Call again later.")
+    similar: dict[str, list[str]] = Field(
+        {}, description="Other spellings of these ids that are still stored, if there are any."
+    )
 
 
 class Health(BaseModel):
-    status: Literal["ok"]
+    status: Literal["ok", "degraded"] = Field(description="Lists are served either way.")
     run: str
+    problem: str | None = Field(None, description="Why it is degraded, if it is.")
 
 
 class Refusal(BaseModel):

@@ -6,7 +6,6 @@ import os
 import signal
 import socket
 import sys
-from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from sparsefed.api.gate import TOKEN_VARIABLE, is_loopback
 from sparsefed.api.routes import application
 from sparsefed.compute import memory
 from sparsefed.errors import ConfigError
-from sparsefed.jobs.serving.service import Service
+from sparsefed.jobs.serving.service import Service, ServiceOptions
 from sparsefed.transport.address import Address
 from sparsefed.transport.listener import listen
 
@@ -73,8 +72,8 @@ def token_for(host: str) -> str | None:
     return token and token.strip()
 
 
-def serve(run: Path, overrides: Sequence[str], address: Address, wait: float) -> None:
-    """Serve until SIGTERM or Ctrl-C. SIGHUP reads the run and the certificates again."""
+def serve(run: Path, options: ServiceOptions, address: Address, wait: float) -> None:
+    """Serve until SIGTERM or Ctrl-C. SIGHUP reads the run and the other files again."""
     token = token_for(address.host)
     memory.use_one_heap()
     sys.setswitchinterval(SWITCH_SECONDS)
@@ -83,7 +82,7 @@ def serve(run: Path, overrides: Sequence[str], address: Address, wait: float) ->
         listener = stack.enter_context(listen(address, "--host and --port"))
         # asyncio sets this only on sockets that it made. Without it a kept connection waits 40 ms.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        service = stack.enter_context(closing(Service(run, overrides)))
+        service = stack.enter_context(closing(Service(run, options)))
         signal.signal(signal.SIGHUP, lambda *_: service.reload())
         server = HttpServer(service, token, wait, connection_limit())
         gc.freeze()  # so that looking for garbage after each reload delays no call

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from sparsefed.config.data import is_query
 from sparsefed.config.load import flatten, load_config
 from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError, DataError
@@ -14,6 +15,7 @@ _PATH_KEYS = ("data.dir", "peer.cert", "peer.key", "peer.ca")
 
 
 def is_finished(run: Path) -> bool:
+    """Whether the folder holds a training that got as far as its result."""
     return (run / CONFIG).is_file() and (run / RESULT).is_file()
 
 
@@ -42,10 +44,15 @@ def _anchored(config: Config, run: Path) -> dict[str, str]:
 
 
 def _working_folder(config: Config, run: Path) -> Path:
-    """Where the run says that it was trained, else here or above it: the first with its files."""
+    """The folder from which the config's relative paths start.
+
+    The run notes it, but may have been moved alone. So the current folder and those above the run
+    are tried too, and the first that has the run's key or data wins.
+    """
     noted = RunFolder(run, True).read_record().working_folder if (run / RECORD).exists() else None
     places = [run.resolve() / noted] if noted else []
     places += [Path.cwd(), *run.resolve().parents]
     data = config.data
-    needed = Path(config.peer.key or Path(data.dir, data.links or data.ratings or "")).expanduser()
+    files = [name for name in (data.links, data.ratings) if name and not is_query(name)]
+    needed = Path(config.peer.key or Path(data.dir, *files[:1])).expanduser()
     return next((place for place in places if (place / needed).exists()), places[0]).resolve()

@@ -1,134 +1,164 @@
-"""Bringing MLflow up to date with a finished run whose model has changed."""
+"""Bringing MLflow up to date with finished runs whose models have changed."""
 
-import logging
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from sparsefed.config.load import load_config
 from sparsefed.config.redaction import public_uri
 from sparsefed.config.schema import Config
+from sparsefed.errors import InputError
+from sparsefed.files import locked
+from sparsefed.model.saved import Model, load_model
+from sparsefed.party.rating.series import folder as series_folder
 from sparsefed.runs.folder import MODEL
-from sparsefed.spans import chunks
 from sparsefed.tracking.delivery import short_reason, usable_uri
-from sparsefed.tracking.journal import Journal
-from sparsefed.tracking.mlflow_model import NAME, delete_files, logged_models, upload
-from sparsefed.tracking.mlflow_store import (
-    SQLITE,
-    all_pages,
-    database_for,
-    open_client,
-    sqlite_file,
-    without_mlflow_retries,
-)
-from sparsefed.tracking.receipt import Receipt
+from sparsefed.tracking.mlflow_store import absolute_uri, without_mlflow_retries
+from sparsefed.tracking.model_copies import ModelCopy, ModelSearch
+from sparsefed.tracking.model_places import as_first_meant, present_stores, stores_of
+from sparsefed.tracking.receipt import Receipt, run_key
 from sparsefed.tracking.run import start_run
-from sparsefed.tracking.sender import KEY_TAG
 
-log = logging.getLogger(__name__)
-
-EXPERIMENTS_PER_SEARCH = 100  # some servers take no more
+Edit = Callable[[Model], Model | None]
+"""Gives a model without some users, or None if it has none of them."""
+_Act = Callable[[ModelCopy, Path | None], None]
+NOT_THERE = (
+    "its file is not there. If it has moved, add tracking.uri=NEW_URI. If it is gone with all its "
+    "models, say so with `sparsefed forget --retire URI`"
+)
 
 
 def log_new_model(config: Config, folder: Path) -> None:
     """Add the folder's ``model/`` to its MLflow run as the newest, from any working folder."""
     if config.tracking.uri is not None:
-        uri = _as_first_meant(config.tracking.uri, Receipt.load(folder))
-        config = load_config(config, {"tracking.uri": uri})
+        meant = as_first_meant(config.tracking.uri, Receipt.load(folder))
+        found = present_stores(meant, [run_key(folder) or ""], folder)
+        config = load_config(config, {"tracking.uri": found[0] if found else config.tracking.uri})
     with start_run(config, folder.resolve().name, folder=folder) as run:
         run.model(folder / MODEL)
 
 
-def replace_logged_models(config: Config, folder: Path) -> list[str]:
-    """Put the folder's ``model/`` in the place of every model that this run has logged.
+class LoggedModels:
+    """Every model that a run, or any run of its series, has sent to MLflow.
 
-    That erases the users whom it no longer has, in each store that the run was sent to. The models
-    keep their ids, so whatever serves one can load it again. Return a sentence for each store or
-    model that could not be reached. Calling it again is safe.
+    ``runs`` are the folders that still exist. The series remembers the rest.
     """
-    events = Journal(folder).events
-    if not any(event["kind"] == "model" for event in events):
-        return []
-    receipt = Receipt.load(folder)
-    # A receipt of an older release names only the latest store, and a kill can leave none.
-    named = [e["values"].get("tracking.uri", "None") for e in events if e["kind"] == "params"]
-    named = [_as_first_meant(uri, receipt) for uri in named if uri != "None"]
-    stores = {public_uri(usable_uri(uri)): usable_uri(uri) for uri in [*receipt.stores, *named]}
-    if (own := config.tracking.uri) is not None and public_uri(own) in stores:
-        stores[public_uri(own)] = own  # with its credentials
-    with without_mlflow_retries():
-        return [
-            f"MLflow at {public} may still hold them: {problem}."
-            for public, uri in stores.items()
-            if database_for(uri) is None or public in receipt.stores
-            for problem in _replace_in_store(uri, events[0]["run"], folder / MODEL)
-        ]
 
+    def __init__(self, config: Config, run: Path, runs: Collection[Path]) -> None:
+        self._own_uri, self._run, self._runs = config.tracking.uri, run, runs
+        self._folders = {key: each for each in runs if (key := run_key(each))}
+        self._keys_in: dict[str, set[str]] = defaultdict(set)
+        for key, each in self._folders.items():
+            for uri in stores_of(each):
+                self._keys_in[uri].add(key)
+        self._older_runs: list[tuple[str, float]] = []
+        if series_folder.has_series(run):
+            self._older_runs = series_folder.deleted_older_runs(run)
+            with series_folder.reading(run) as store:
+                for key, uri in store.logged_models:
+                    self._keys_in[uri].add(key)
 
-def _as_first_meant(uri: str, receipt: Receipt) -> str:
-    """Return the store that a relative SQLite URI named where the run was trained."""
-    relative = uri.removeprefix(SQLITE).removeprefix("./")
-    if sqlite_file(uri) is None or relative.startswith(("/", "~")):
-        return uri
-    tail = "/" + relative.rpartition("../")[2]
-    found = (store for store in receipt.stores if store.endswith(tail) and _has_database(store))
-    return next(found, uri)
+    @property
+    def stores(self) -> list[str]:
+        """Their URIs, without credentials."""
+        return sorted(self._keys_in)
 
+    def retire(self, uri: str) -> None:
+        """Look no more in a store that has been deleted or shut down."""
+        if (public := public_uri(absolute_uri(uri))) not in self._keys_in:
+            known = ", ".join(self.stores) or "none"
+            raise InputError(f"No model is known to be in {public}. The known stores: {known}.")
+        for key in self._keys_in.pop(public) & self._folders.keys():
+            with locked(self._folders[key], wait=True):
+                Receipt.retire(self._folders[key], public)
+        for run in filter(series_folder.has_series, self._runs):
+            with series_folder.holding_folder(run / series_folder.FOLDER) as store:
+                store.drop_logged_models(public)
 
-def _has_database(uri: str) -> bool:
-    return (database := sqlite_file(uri)) is not None and database.is_file()
+    def replace(self, edited: Collection[Path], edit: Edit) -> list[str]:
+        """Take users out of every logged model. Calling it again is safe.
 
+        The runs in ``edited`` have lost them already, and their ``model/`` replaces each of their
+        logged ones. The models of a deleted run are fetched, and passed through ``edit``. All keep
+        their ids, so whatever serves one can load it again.
 
-def _replace_in_store(uri: str, key: str, model: Path) -> Iterator[str]:
-    """Yield what went wrong, in words."""
-    if sqlite_file(uri) and not _has_database(uri):
-        yield "its file is not there. If the store has moved, delete the run's models in it"
-        return
-    try:
-        client = open_client(uri)
-        for run in _runs_with_key(client, key):
-            for model_id, location, is_live in _copies(client, run):
-                try:
-                    delete_files(client, location)
-                    if is_live:
-                        _put_back(client, model, run.info.run_id, model_id)
-                except Exception as error:
-                    reason = short_reason(str(error), uri)
-                    yield f"{public_uri(location)} could not be deleted ({reason})"
-    except Exception as error:  # each kind of store has errors of its own
-        yield f"it could not be searched ({short_reason(str(error), uri)})"
+        Return a sentence for each store or model that could not be reached.
+        """
 
+        def replace_copy(copy: ModelCopy, folder: Path | None) -> None:
+            if folder is not None:
+                with locked(folder, wait=True):
+                    copy.replace_with(folder / MODEL)
+            elif not copy.is_served:
+                copy.delete()
+            else:
+                with self._fetching(copy) as fetched:
+                    if fetched and (model := edit(load_model(fetched))):
+                        model.save(fetched)
+                        copy.replace_with(fetched)
 
-def _runs_with_key(client: Any, key: str) -> Iterator[Any]:
-    """Yield the run from each experiment that it was sent to, deleted ones included."""
-    from mlflow.entities import ViewType
+        problems = self._visit(edited, replace_copy, "deleted")
+        return [f"MLflow at {uri} may still hold them: {problem}." for uri, problem in problems]
 
-    numbers = [each.experiment_id for each in all_pages(client.search_experiments, ViewType.ALL)]
-    for some in chunks(numbers, EXPERIMENTS_PER_SEARCH):
-        yield from all_pages(client.search_runs, some, f"tags.`{KEY_TAG}` = '{key}'", ViewType.ALL)
+    def read_those_of_deleted_runs(self, read: Callable[[Model, str], None]) -> list[str]:
+        """Call ``read`` with each such model and its place. Return a sentence for each failure."""
 
+        def read_copy(copy: ModelCopy, _: Path | None) -> None:
+            with self._fetching(copy) as fetched:
+                if fetched:
+                    read(load_model(fetched), f"MLflow at {public_uri(copy.store)}")
 
-def _copies(client: Any, run: Any) -> Iterator[tuple[str | None, str, bool]]:
-    """Yield each copy's id as a logged model, its files' URI, and whether it is still served."""
-    logged = logged_models(client, run)
-    if logged is None or any(file.path == NAME for file in client.list_artifacts(run.info.run_id)):
-        yield None, f"{run.info.artifact_uri}/{NAME}", True  # as it is kept on MLflow 2
-    models = {model.model_id: model for model in logged or ()}
-    for model in models.values():
-        yield model.model_id, model.artifact_location, model.status == "READY"
-    for output in run.outputs.model_outputs if run.outputs else ():
-        if output.model_id not in models:  # deleted in the UI, which leaves its files
-            root = client.get_experiment(run.info.experiment_id).artifact_location
-            yield output.model_id, f"{root}/models/{output.model_id}/artifacts", False
+        problems = self._visit([], read_copy, "read")
+        return [f"MLflow at {uri} may hold more: {problem}." for uri, problem in problems]
 
+    def _visit(self, folders: Collection[Path], act: _Act, verb: str) -> list[tuple[str, str]]:
+        """Call ``act`` with each copy of a model of ``folders`` or of a deleted run, and its run.
 
-def _put_back(client: Any, model: Path, run_id: str, model_id: str | None) -> None:
-    """Upload in the place of a deleted copy. If that fails, the users are erased all the same."""
-    try:
-        upload(client, model, run_id, model_id)
-    except Exception as error:
-        log.warning(
-            "The model %s of the MLflow run %s was deleted, and MLflow did not take the new one "
-            "(%s). Repeat the command to send it.",
-            *(model_id or NAME, run_id, short_reason(str(error), client.tracking_uri)),
-        )
+        Return each store where something could not be done, and why. ``verb`` says what.
+        """
+        skipped = {key for key, folder in self._folders.items() if folder not in folders}
+        keys_at: dict[str, set[str]] = defaultdict(set)
+        problems = []
+        for public, keys in sorted(self._keys_in.items()):
+            if self._older_runs or keys - skipped:
+                places = self._present_places(public)
+                for place in places:
+                    keys_at[place] |= keys
+                if not places:
+                    problems.append((public, NOT_THERE))
+        with without_mlflow_retries():
+            for place, keys in keys_at.items():
+                met = self._visit_store(place, keys, skipped, act, verb)
+                problems += [(public_uri(place), problem) for problem in met]
+        return problems
+
+    def _present_places(self, public: str) -> list[str]:
+        """The URIs to open for a store, which may have moved, or need credentials."""
+        own = [self._own_uri] if self._own_uri else []
+        uri = next((each for each in own if public_uri(each) == public), usable_uri(public))
+        return present_stores(uri, self._keys_in[public], self._run, [*own, *self.stores])
+
+    def _visit_store(
+        self, uri: str, keys: set[str], skipped: set[str], act: _Act, verb: str
+    ) -> Iterator[str]:
+        """Yield what went wrong in one store, in words."""
+        try:
+            search = ModelSearch(uri)
+            wanted = (keys | search.keys_of(self._older_runs)) - skipped
+            copies = [(key, copy) for key in sorted(wanted) for copy in search.copies(key)]
+        except Exception as error:  # each kind of store has errors of its own
+            yield f"it could not be searched ({short_reason(str(error), uri)})"
+            return
+        for key, copy in copies:
+            try:
+                act(copy, self._folders.get(key))
+            except Exception as error:
+                reason = short_reason(str(error), uri)
+                yield f"{public_uri(copy.location)} could not be {verb} ({reason})"
+
+    @contextmanager
+    def _fetching(self, copy: ModelCopy) -> Iterator[Path | None]:
+        """Download a copy's model, if it has one. No other erasure does so meanwhile."""
+        with series_folder.scratch_folder(self._run) as scratch:
+            yield copy.fetch(scratch)

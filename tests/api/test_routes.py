@@ -4,10 +4,11 @@ from unittest import mock
 
 import pytest
 
-from sparsefed import load_model
+from sparsefed import load_model, train
 from sparsefed.api import bodies
 from sparsefed.jobs.serving import answers
 from tests.support.api import api
+from tests.support.runs import small_config
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +59,9 @@ def test_predictions_are_the_models_own(client, plain_run):
         ("/recommend", {"user": "u", "items": ["i1"] * (bodies.MOST_ITEMS + 1)}, "items"),
         ("/recommend", {"user": "u", "history": ["i1"] * 1001}, "history"),
         ("/recommend", {"user": "u", "welcome": "yes"}, "welcome"),
+        ("/recommend", {"user": "u", "friends": "no"}, "friends"),
+        ("/recommend", {"user": "u", "exclude": ["i1"] * (bodies.MOST_ITEMS + 1)}, "exclude"),
+        ("/welcome", {"users": ["u1"], "friends_only": True}, "friends_only"),
         ("/recommend", {"user": "u", "count": 3}, "count"),
         ("/predict", {"pairs": [{"user": "u"}]}, "item"),
         ("/predict", {"pairs": [["u", "i"]] * (bodies.MOST_ITEMS + 1)}, "pairs"),
@@ -132,3 +136,57 @@ def test_monitors_may_ask_with_head_and_choose_the_metrics_format(client):
         answer = client.get("/metrics", headers={"accept": accepted})
         assert answer.headers["content-type"].startswith(given)
         assert answer.text.endswith("# EOF\n") == ("openmetrics" in given)
+
+
+def test_a_visitor_is_served_from_a_history_alone_and_as_no_known_user(client, plain_run):
+    ((_, items, scores),) = load_model(plain_run).with_history("x", ["i1"]).lists("x")
+    found = client.call("/recommend", history=["i1"])
+    assert found == {"user": None, "items": items, "scores": scores, "source": "history"}
+    assert "i1" not in items and client.call("/recommend", history=[])["source"] == "popular"
+
+
+@pytest.mark.parametrize("user", ["u3", "nobody"])
+def test_excluded_items_give_way_to_the_next_best(client, user):
+    best = client.items(user, n=7)
+    assert client.items(user, n=5, exclude=[*best[:2], "new"]) == best[2:]
+    assert client.items(user, items=best[:3], exclude=best[:2]) == best[2:3]
+    assert client.items(user, items=best[:2], exclude=best[:2]) == []
+
+
+def test_the_file_of_excluded_items_is_read_again_and_a_bad_one_changes_nothing(
+    client, plain_run, tmp_path
+):
+    best, file = client.items("u3", n=6), tmp_path / "sold-out.txt"
+    file.write_text(f"{best[0]}\n")
+    with api(plain_run, exclude=file) as hiding:
+        assert hiding.items("u3", n=3, exclude=best[1:2]) == best[2:5]
+        file.write_text(f"{best[1]}\n{best[2]}\n")
+        hiding.reload()
+        assert hiding.items("u3", n=3) == [best[0], *best[3:5]]
+        for spoil in (lambda: file.write_bytes(b"\x1f\x8b cut short"), file.unlink):
+            spoil()
+            hiding.reload()
+            assert hiding.items("u3", n=3) == [best[0], *best[3:5]]
+            assert (hiding.gauge("reload_failed"), hiding.gauge("excluded_items")) == (1, 2)
+        file.write_text("")
+        hiding.reload()
+        assert hiding.items("u3", n=6) == best and not hiding.gauge("reload_failed")
+
+
+def test_friends_cannot_be_left_out_of_a_model_that_the_links_shaped(client, tmp_path):
+    assert client.items("u3", friends=False) == client.items("u3")
+    train(small_config(tmp_path, {"protocol.name": "plain"}), tmp_path / "run")
+    with api(tmp_path / "run") as exact:
+        refusals = {
+            "friends": exact.post("/recommend", json={"user": "u3", "friends": False}),
+            "friends_only": exact.post("/forget", json={"users": ["u3"], "friends_only": True}),
+        }
+        assert exact.source("u3") == "history"
+    for field, refusal in refusals.items():
+        assert refusal.status_code == 422 and refusal.json()["detail"][0]["loc"][-1] == field
+
+
+def test_an_erasure_names_another_spelling_that_is_still_stored(plain_run, tmp_path):
+    with api(shutil.copytree(plain_run, tmp_path / "run")) as client:
+        done = client.call("/forget", users=["U3"])
+    assert done == {"forgotten": [], "unreached": [], "similar": {"U3": ["u3"]}}

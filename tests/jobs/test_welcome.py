@@ -16,12 +16,12 @@ from sparsefed.party.rating.series import requests
 from tests.support.parties import social_party
 from tests.support.runs import command, stored_arrays
 from tests.support.series import ledger_in
-from tests.support.shop import OLD, first_day, serves_its_own_kind, write_ratings
+from tests.support.shop import OLD, first_day, serves_its_own_kind, stored_ids, write_ratings
 
 
 def request_count(run):
     with series_folder.holding_folder(run / "series") as store:
-        return store["requests"]
+        return store.requests
 
 
 @pytest.fixture
@@ -139,7 +139,7 @@ def test_a_local_run_finds_its_files_from_another_folder(config, tmp_path, monke
 
 def test_a_loaded_model_serves_users_who_are_only_in_the_store(config, tmp_path):
     model, line = load_model("a"), job.SeriesLine(config)
-    assert job.ask_about(["u80"], model, tmp_path / "a", line)["added"] == ["u80"]
+    assert job.ask_about(["u80"], {"u80"}, model, tmp_path / "a", line)["added"] == ["u80"]
     line.close()
     assert load_model("a/model").falls_back("u80") and not model.falls_back("u80")
     assert list(model.recommend("u80")) == list(load_model("a").recommend("u80"))
@@ -191,3 +191,15 @@ def test_what_cannot_be_continued_is_refused_by_name(config):
         welcome("alone", ["u80"])
     with pytest.raises(DataError, match="no private release"):
         train(load_config(config, ["privacy.reuse=alone"]), "b")
+
+
+def test_nobody_outside_the_consent_list_is_stored_or_looked_up(config, tmp_path):
+    (tmp_path / "consent.txt").write_text("u80\n")
+    (tmp_path / "new.txt").write_text("u80\nu81\nu3\n")
+    printed = command("welcome", "a", "new.txt", "data.consent=consent.txt").stdout
+    assert "1 user" in printed and "1 not in data.consent: u81" in printed
+    assert "u81" not in stored_ids("a")
+    again = welcome("a", ["u81"], ["data.consent=consent.txt"])
+    assert (again.unanswered, again.without_consent, again.total_bytes) == (1, ["u81"], 0)
+    with pytest.raises(DataError, match="absent"):
+        welcome("a", ["u81"], ["data.consent=absent.txt"])

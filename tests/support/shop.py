@@ -2,6 +2,7 @@
 
 import shutil
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ import pytest
 
 from sparsefed import load_config, load_model, train
 from sparsefed.data.links import load_links
+from sparsefed.party.rating.series import folder as series_folder
+from sparsefed.party.social.series.record import SeriesRecord
 from sparsefed.party.social.series.records import SeriesRecords
 from tests.support.parties import MEMBERS, REMOTE, social_party
 from tests.support.series import ledger_in
@@ -40,9 +43,13 @@ def write_ratings(folder, users, prefix="u"):
     )
 
 
-def write_links(folder):
+def write_links(folder, prefix="u"):
     """Each user has twelve old users of its own kind as friends."""
-    links = [(f"u{u}", f"u{(u + 2 * k) % OLD}") for u in range(OLD + NEW) for k in range(1, 13)]
+    links = [
+        (f"{prefix}{u}", f"{prefix}{(u + 2 * k) % OLD}")
+        for u in range(OLD + NEW)
+        for k in range(1, 13)
+    ]
     pd.DataFrame(links, columns=["user", "friend"]).to_csv(folder / "links.csv", index=False)
 
 
@@ -68,3 +75,19 @@ def first_day(tmp_path_factory, folder, monkeypatch):
     SeriesRecords(load_config({}, MEMBERS), ledger).settle_suspended(moved=True)
     with social_party(load_links(config), MEMBERS, ledger):
         yield config
+
+
+def stored_ids(run):
+    with series_folder.reading(Path(run)) as store:
+        return store.ids()
+
+
+def state_of_files(folder):
+    """Whatever a write would change, also of a file that came and went."""
+    return {path: path.stat().st_mtime_ns for path in Path(folder).rglob("*")}
+
+
+def ballots():
+    """How many the social party of ``first_day`` keeps."""
+    with SeriesRecord.opened(*Path().glob("ledger.json.series/*/record.sqlite")) as record:
+        return record.value("SELECT count(*) FROM ballots")

@@ -1,6 +1,7 @@
 import shutil
 import zipfile
 from dataclasses import replace
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -8,12 +9,16 @@ import pytest
 from sparsefed import load_config, load_model
 from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.tracking.mlflow_store import import_mlflow, open_client, sqlite_file
-from sparsefed.tracking.model_updates import log_new_model, replace_logged_models
+from sparsefed.tracking.model_updates import LoggedModels, log_new_model
 from tests.support.runs import command, small_config, small_frames
 from tests.support.tracking import as_mlflow_2, load_pyfunc, models_of
 
 ERASED = "erased.customer@example.com"
 UNTRACKED = load_config({"tracking.uri": None})
+
+
+def replace_logged_models(config, run):
+    return LoggedModels(config, run, [run]).replace([run], edit=None)
 
 
 def name_first_user(run, name):
@@ -99,9 +104,49 @@ def test_a_refused_replacement_still_erases(run, server, caplog):
 def test_a_store_that_has_moved_is_named_and_not_made_again(run, tmp_path):
     sync(run, "--uri", "sqlite:///store/mlflow.db")
     shutil.move("store", "moved")
+    name_first_user(run, "someone")
     [problem] = replace_logged_models(UNTRACKED, run)
     assert f"{tmp_path}/store/mlflow.db" in problem
+    assert files_with_the_user(tmp_path)
+    told = load_config({"tracking.uri": "sqlite:///moved/mlflow.db"})
+    assert replace_logged_models(told, run) == files_with_the_user(tmp_path) == []
     assert not (tmp_path / "store").exists()
+
+
+def test_a_store_that_is_gone_can_be_retired_until_it_is_used_again(run, tmp_path):
+    uri, users = "sqlite:///store/mlflow.db", tmp_path / "users.txt"
+    users.write_text("nobody")
+    sync(run, "--uri", uri)
+    shutil.rmtree("store")
+    assert "--retire URI" in command("forget", run, users).stderr
+    assert command("forget", run, users, "--retire", "sqlite:///typo.db").exit_code == 2
+    assert command("forget", run, users, "--retire", uri).exit_code == 0
+    assert command("forget", run, users).exit_code == 0
+    sync(run, "--uri", uri)
+    users.write_text(ERASED)
+    assert command("forget", run, users).exit_code == 0 and not files_with_the_user(
+        tmp_path / "store"
+    )
+
+
+def test_a_store_that_ignores_a_deletion_is_named(run, tmp_path):
+    sync(run)
+    name_first_user(run, "someone")
+    deleting = "mlflow.store.artifact.local_artifact_repo.LocalArtifactRepository.delete_artifacts"
+    with mock.patch(deleting):
+        [problem] = replace_logged_models(UNTRACKED, run)
+    assert f"{tmp_path}/mlflow.db" in problem and "has kept the files" in problem
+
+
+def test_a_new_model_goes_to_the_moved_store_from_any_folder(run, tmp_path, monkeypatch):
+    (old := tmp_path / "old").mkdir()
+    monkeypatch.chdir(old)
+    run_id = sync(shutil.move(run, old))
+    monkeypatch.chdir(tmp_path)
+    old.rename("new")
+    log_new_model(load_config({}), tmp_path / "new/run")
+    assert len(models_of(open_client(f"sqlite:///{tmp_path}/new/mlflow.db"), run_id)) == 2
+    assert not (tmp_path / "mlflow.db").exists()
 
 
 def test_the_store_in_the_journal_counts_where_no_receipt_names_it(run, uri):

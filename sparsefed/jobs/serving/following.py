@@ -1,15 +1,19 @@
-"""Keeping the newest finished run of a series in memory, as runs are added, changed and deleted."""
+"""Keeping the right run in memory, while runs are added, changed and deleted."""
 
 import logging
 import threading
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from sparsefed.compute import memory
 from sparsefed.config.schema import Config
 from sparsefed.errors import DataError, SparsefedError
+from sparsefed.jobs.forget.rating_party import is_shaped_by_links
+from sparsefed.jobs.forget.removal import removals_since
 from sparsefed.jobs.serving.failure_log import FailureLog
 from sparsefed.model.saved import MODEL_FILE, Model, load_model
 from sparsefed.model.saved.series_model import SeriesModel
@@ -21,104 +25,151 @@ log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 60.0  # for a run that could not be loaded, unless its model changes sooner
 
-Stamp = tuple[object, ...]
+
+class RunVersion(NamedTuple):
+    """All that tells whether a run has changed since it was loaded."""
+
+    run: Path
+    model_file: tuple[int, int, int]
+    """Its inode, time of change and size."""
+    latest_removal: float
+    """Erasing a user who is only in the series' store changes no model's file, but this."""
 
 
 @dataclass(frozen=True, eq=False)
-class Served:
-    """One run as it was loaded. A call uses one of these from start to end."""
+class LoadedRun:
+    """One run in memory. A call uses one of these from start to end."""
 
-    run: Path
+    version: RunVersion
     config: Config
     model: Model
-    stamp: Stamp
-    """Differs once the run has to be loaded again."""
+
+    @property
+    def run(self) -> Path:
+        return self.version.run
+
+    @property
+    def has_series(self) -> bool:
+        """Whether the run is private, with a series that we may read, and so can welcome users."""
+        return isinstance(self.model, SeriesModel)
+
+    @cached_property
+    def is_shaped_by_links(self) -> bool:
+        """Whether no list can be given without friends, as under an exact release."""
+        return is_shaped_by_links(self.model, self.config)
 
 
-class Follower:
-    """``served`` is replaced whole, and only by a run that has loaded."""
+class LoadFailure(NamedTuple):
+    reason: str
+    retry_at: float
 
-    def __init__(self, run: Path, overrides: Sequence[str]) -> None:
-        settings_of(run, overrides)  # refuses what is no finished run
-        self._overrides, self._lock = overrides, threading.Lock()
-        self._began = {run.resolve(): 0.0}
-        self._failed: dict[Stamp, tuple[float, str]] = {}
-        self.trouble = FailureLog("The newest run is not served", "The newest run is served again.")
-        self.served = self._newest(None)
 
-    def refresh(self, force: bool = False) -> None:
+class RunFollower:
+    """Keeps the newest finished run of a series in ``served``, or if ``pinned`` the named run.
+
+    ``served`` is replaced whole, and only by a run that has loaded, so no call ever fails for it.
+    """
+
+    def __init__(self, named: Path, overrides: Sequence[str], pinned: bool = False) -> None:
+        self._named, self._overrides, self._pinned = named.absolute(), overrides, pinned
+        self._lock = threading.Lock()
+        self._target = named.resolve()  # where a symbolic link led when it was last read
+        self._known_runs = [self._target]  # newest first
+        self._failed: dict[RunVersion, LoadFailure] = {}
+        self.failures = FailureLog(
+            "The newest run is not served", "The newest run is served again."
+        )
+        settings_of(named, overrides)  # refuses what is no finished run
+        self.served = self._best_run(None)
+
+    def refresh(self) -> None:
         """Take up any newer run or changed model. If that raises, ``served`` stays as it was."""
         with self._lock:
-            if force:
-                self._failed.clear()
-            newest = self._newest(replace(self.served, stamp=()) if force else self.served)
-            if newest is self.served:
-                return
-            if newest.run != self.served.run:
-                log.info("Now serving %s.", newest.run)
-            self.served = newest
+            self._switch_to(self._best_run(self.served))
+
+    def reload(self) -> None:
+        """Read the run again even if it looks unchanged, and follow a changed symbolic link."""
+        with self._lock:
+            self._failed.clear()
+            if (target := self._named.resolve()) != self._target:
+                self._target, self._known_runs = target, [target]
+            self._switch_to(self._best_run(self.served, read_again=True))
+
+    def _switch_to(self, loaded: LoadedRun) -> None:
+        if loaded is self.served:
+            return
+        if loaded.run != self.served.run:
+            log.info("Now serving %s.", loaded.run)
+        self.served = loaded
         memory.give_back()
 
-    def _newest(self, loaded: Served | None) -> Served:
-        """The newest run that can be loaded, which may be ``loaded`` itself."""
-        errors: list[Exception] = []
+    def _best_run(self, current: LoadedRun | None, read_again: bool = False) -> LoadedRun:
+        """The newest run that can be loaded, which is ``current`` itself if nothing has changed."""
+        first_error: Exception | None = None
         for run in self._finished_runs():
             try:
-                found = self._current(run, loaded)
+                version = _version_of(run)
+                if current is not None and current.version == version and not read_again:
+                    best = current
+                else:
+                    best = self._load_unless_failed(version)
             except (SparsefedError, OSError) as error:
-                errors.append(error)
-                if loaded and run == loaded.run:  # which is better than an older run
-                    break
+                first_error = first_error or error
+                if current is not None and run == current.run:
+                    break  # what we have of it in memory is better than an older run
             else:
-                self.trouble.note(errors[0] if errors else None)
-                return found
-        raise errors[0] if errors else DataError("The run's folder has been moved or deleted.")
-
-    def _current(self, run: Path, loaded: Served | None) -> Served:
-        stamp, now = _stamp(run), time.monotonic()
-        if loaded and loaded.stamp == stamp:
-            return loaded
-        self._failed = {key: its for key, its in self._failed.items() if its[0] > now}
-        if stamp in self._failed:
-            raise DataError(self._failed[stamp][1])
-        try:
-            return self._load(run, stamp)
-        except (SparsefedError, OSError) as error:
-            self._failed[stamp] = now + RETRY_SECONDS, str(error)
-            raise
+                self.failures.note(first_error)
+                return best
+        raise first_error or DataError(f"{self._target} is gone, or is not a finished run.")
 
     def _finished_runs(self) -> list[Path]:
-        """Newest first. Any run that is still there leads to the others."""
-        known = sorted(self._began, key=self._began.__getitem__, reverse=True)
-        if guide := next((run for run in known if is_finished(run) and _has_series(run)), None):
-            self._began = {guide: self._began[guide]} | folder.listed_runs(guide)
-        newest_first = sorted(self._began, key=self._began.__getitem__, reverse=True)
-        return list(filter(is_finished, newest_first))
+        """The runs that could be served, newest first.
 
-    def _load(self, run: Path, stamp: Stamp) -> Served:
-        config, model = settings_of(run, self._overrides), load_model(run)
-        if isinstance(model, SeriesModel):
-            # A training has result.json before it erases those who were forgotten while it ran.
-            with folder.reading(run) as store:
-                late = store.erased(model.users.ids.ids, self._began[run])
-            model = model.without(late) if late else model
-        # Build the indexes now, and not in a caller's time.
-        user = model.users.ids.ids[:1] or ["-"]
-        model.only(user).with_history(user, model.items.ids.ids[:1])
-        return Served(run, config, model, stamp)
+        Any run that is still there can list the others, so each of them may be deleted.
+        """
+        present = [run for run in self._known_runs if is_finished(run)]
+        guide = next(filter(_has_readable_series, present), None)
+        if guide is None or self._pinned:
+            return present
+        self._known_runs = list(dict.fromkeys([*folder.listed_runs(guide), guide]))
+        return [run for run in self._known_runs if is_finished(run)]
+
+    def _load_unless_failed(self, version: RunVersion) -> LoadedRun:
+        """Load a run, or repeat its recent error, so that a broken one is not read every second."""
+        now = time.monotonic()
+        self._failed = {key: its for key, its in self._failed.items() if its.retry_at > now}
+        if version in self._failed:
+            raise DataError(self._failed[version].reason)
+        try:
+            return _load(version, self._overrides)
+        except (SparsefedError, OSError) as error:
+            self._failed[version] = LoadFailure(str(error), now + RETRY_SECONDS)
+            raise
 
 
-def _has_series(run: Path) -> bool:
+def _load(version: RunVersion, overrides: Sequence[str]) -> LoadedRun:
+    config, model = settings_of(version.run, overrides), load_model(version.run)
+    if isinstance(model, SeriesModel):
+        # A training counts as finished just before it drops the users who left while it ran.
+        began = folder.number_of(version.run)
+        for removal in removals_since(began, version.run, model.users.ids.ids):
+            model = removal.edited(model) or model
+    # One trial call builds the model's look-up tables now, and not in a caller's time.
+    user = model.users.ids.ids[:1] or ["-"]
+    model.only(user).with_history(user, model.items.ids.ids[:1])
+    return LoadedRun(version, config, model)
+
+
+def _version_of(run: Path) -> RunVersion:
+    file, latest_removal = (run / MODEL / MODEL_FILE).stat(), 0.0
+    if _has_readable_series(run):
+        with folder.reading(run) as store:
+            latest_removal = store.latest_removal
+    return RunVersion(run, (file.st_ino, file.st_mtime_ns, file.st_size), latest_removal)
+
+
+def _has_readable_series(run: Path) -> bool:
     try:
         return folder.has_series(run)
     except PermissionError:  # another user's, whose model can be served all the same
         return False
-
-
-def _stamp(run: Path) -> Stamp:
-    """Erasing a user who is only in the series' store changes no model's file, so it counts too."""
-    file, erased = (run / MODEL / MODEL_FILE).stat(), None
-    if _has_series(run):
-        with folder.reading(run) as store:
-            erased = store.value("SELECT max(time) FROM erased")
-    return run, file.st_ino, file.st_mtime_ns, file.st_size, erased

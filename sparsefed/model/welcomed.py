@@ -13,7 +13,7 @@ from sparsefed.model.newcomers import groups
 from sparsefed.model.newcomers.decoder import LOG_DEGREES, Decoder
 from sparsefed.model.newcomers.reader import Newcomers, Reader
 from sparsefed.party.rating.series import folder
-from sparsefed.party.rating.series.store import STORE, SeriesStore
+from sparsefed.party.rating.series.store import STORE
 
 DECODER = "decoder.npz"
 
@@ -34,11 +34,12 @@ class WelcomedUsers:
 
     def __call__(self, ids: Sequence[str] | None) -> Newcomers | None:
         """The welcomed users among ``ids``, or all of them, who have a tally."""
-        # The run may have been deleted since. An older release kept no store, and wrote the model.
-        home = folder.has_series(self.run) and folder.home_of(self.run) / STORE
-        if not (home and home.is_file()):
+        if not folder.has_series(self.run):  # the run has been deleted since it was loaded
             return None
-        with SeriesStore.opened(home) as store:
+        home = folder.home_of(self.run)
+        if not (home / STORE).is_file():  # an older release kept no store, and wrote the model
+            return None
+        with folder.reading_folder(home) as store:
             series = store.snapshot(store.welcomed() if ids is None else ids)
         chosen = [series.users.ids[row] for row in np.flatnonzero(series.welcomed).tolist()]
         return self.reader.newcomers(series, chosen)

@@ -1,11 +1,13 @@
 """Measure the time and peak memory of loading large files.
 
-    python scripts/bench/loading.py [ratings] [librarything] [--keep FOLDER] [--fraction 0.1]
+    python scripts/bench/loading.py [ratings] [query] [librarything] [--keep FOLDER] [--fraction 0.1]
 
-`ratings` is a CSV file of ten million ratings in random order. `librarything` is an invented
-file in LibraryThing's format and size, with about the paper's shape after the filter. Each is
-loaded by `sparsefed data stats` in a new process. With --keep the files stay and are used again,
-and `sparsefed train librarything data.dir=FOLDER/librarything` trains on the second.
+`ratings` is a CSV file of ten million ratings in random order. `query` reads that file directly,
+then by a query in DuckDB, and gives the ratios; run by scripts/tools/with_postgres, it also reads
+the same rows from that server. `librarything` is an invented file in LibraryThing's format and
+size, with about the paper's shape after the filter. Each is loaded by `sparsefed data stats` in a
+new process. With --keep the files stay and are used again, and
+`sparsefed train librarything data.dir=FOLDER/librarything` trains on the second.
 """
 
 import argparse
@@ -25,7 +27,12 @@ RECORDS, STARLESS, EDGES = 1_707_070, 319_861, 219_790
 RARE_USERS, RARE_WORKS = 150_000, 400_000
 MEAN_COMMENT_CHARACTERS = 790  # brings the file to 1.6 GB
 PROSE = "It's a \"classic\", they say: 'stars': 1.0 = {x}.\n" + "The plot is slow and fine. " * 12
-TARGETS = {"ratings": "under 30 s and 3 GB", "librarything": "under 2 GB"}
+TARGETS = {
+    "ratings": "under 30 s and 3 GB",
+    "query": "at most 1.5 times the file's time and memory",
+    "librarything": "under 2 GB",
+}
+COLUMNS = '"user", item, rating, "timestamp"'
 
 
 def write_ratings(folder: Path, fraction: float) -> None:
@@ -98,11 +105,12 @@ def generate(case: str, folder: Path, fraction: float) -> None:
     stamp.write_text(label)
 
 
-def measure(case: str, folder: Path) -> None:
+def measure(case: str, folder: Path, *settings: str) -> tuple[float, int]:
+    """Print what loading took, and return its seconds and its peak memory."""
     config = ["librarything"] if case == "librarything" else ["demo", "data.links=null"]
     command = [sys.executable, "-m", "sparsefed", "data", "stats", *config, f"data.dir={folder}"]
     start = time.perf_counter()
-    with subprocess.Popen([*command, "--json"], stdout=subprocess.PIPE) as child:
+    with subprocess.Popen([*command, *settings, "--json"], stdout=subprocess.PIPE) as child:
         assert child.stdout is not None
         output = child.stdout.read()
         _, status, usage = os.wait4(child.pid, 0)
@@ -117,23 +125,55 @@ def measure(case: str, folder: Path) -> None:
         f"({usage.ru_utime + usage.ru_stime:.1f} CPU-s), peak memory {peak / 1e9:.2f} GB; "
         f"target at full size {TARGETS[case]}\n  kept {', '.join(kept)}"
     )
+    return seconds, peak
+
+
+def compare_queries(folder: Path) -> None:
+    """Load the same rows from the file and by each engine, one after another."""
+    engines = {"DuckDB": [f"data.ratings=sql: SELECT {COLUMNS} FROM 'ratings.csv'"]}
+    if url := os.environ.get("SPARSEFED_TEST_POSTGRES"):
+        copy_to_postgres(folder / "ratings.csv", url)
+        query = f"data.ratings=sql: SELECT {COLUMNS} FROM ratings"
+        engines["PostgreSQL"] = [f"data.database={url}", query]
+    file_seconds, file_peak = measure("ratings", folder)
+    for engine, settings in engines.items():
+        seconds, peak = measure("query", folder, *settings)
+        print(
+            f"  {engine}: {seconds / file_seconds:.2f} times the time, "
+            f"and {peak / file_peak:.2f} times the memory"
+        )
+
+
+def copy_to_postgres(path: Path, url: str) -> None:
+    import psycopg
+
+    columns = '"user" int, item int, rating float8, "timestamp" bigint'
+    with psycopg.connect(url) as connection, path.open("rb") as file:
+        connection.execute(f"CREATE UNLOGGED TABLE ratings ({columns})")
+        with connection.cursor().copy("COPY ratings FROM STDIN (FORMAT csv, HEADER)") as copy:
+            while content := file.read(2**20):
+                copy.write(content)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("cases", nargs="*", help="ratings, librarything or both (the default)")
+    parser.add_argument("cases", nargs="*", help="ratings, query or librarything; by default all")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the files here")
     parser.add_argument("--fraction", type=float, default=1.0, help="of the full size")
     options = parser.parse_args()
     if not set(options.cases) <= set(TARGETS) or options.fraction < 0.01:
-        parser.error("the cases are ratings and librarything, and --fraction is at least 0.01")
+        parser.error(f"the cases are {', '.join(TARGETS)}, and --fraction is at least 0.01")
     with tempfile.TemporaryDirectory() as scratch:
         for case in options.cases or TARGETS:
-            folder = (options.keep or Path(scratch)) / case
-            generate(case, folder, options.fraction)
-            measure(case, folder)
+            files = "ratings" if case == "query" else case
+            folder = (options.keep or Path(scratch)) / files
+            generate(files, folder, options.fraction)
+            if case == "query":
+                compare_queries(folder)
+            else:
+                measure(case, folder)
 
 
 if __name__ == "__main__":

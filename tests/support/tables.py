@@ -10,6 +10,7 @@ from sparsefed.data.links import load_links
 from sparsefed.data.ratings import load_ratings
 
 SAMPLES = Path(__file__).parents[1] / "data" / "samples" / "files"
+ORDERS = SAMPLES.with_name("orders")
 RATINGS = {
     ("ann", "101", 4.5),
     ("bob", "101", 3.0),

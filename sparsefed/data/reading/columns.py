@@ -191,7 +191,7 @@ class _Placement:
         kind, role = self.kind, missing[0]
         if not (self.header and unplaced and len(missing) == 1 < len(kind.required)):
             return ambiguous(self.table, cause, kind)
-        unplaced = sorted(unplaced, key=lambda c: not roles.mentions_role(c.name or "", role, kind))
+        unplaced = sorted(unplaced, key=lambda c: not roles.hints_at(c.name or "", role, kind))
         key = kind.columns_key
         mend = f"Say which with {key}={{{role}: NAME}}" if key else f"Name it {role}"
         return DataError(

@@ -213,9 +213,10 @@ def columns_named(role: str, header: list[str], kind: Kind) -> list[int]:
     return []
 
 
-def mentions_role(name: str, role: str, kind: Kind) -> bool:
-    """Whether a name holds one of the role's names, as ``Lineitem sku`` does."""
-    return any(word in plain_name(name) for rank in kind.names[role] for word in rank)
+def hints_at(name: str, role: str, kind: Kind) -> bool:
+    """Whether a name that is not known makes its column a likely candidate for the role."""
+    has_word = any(word in plain_name(name) for rank in kind.names[role] for word in rank)
+    return has_word or (role == "item" and names_a_product(name))
 
 
 def meaning_of(name: str) -> str | None:

@@ -24,6 +24,7 @@ _IS_PLAIN_DECIMAL = (
 )
 # For a guess: the test of each cell, and the type to try next if any cell fails.
 _CHECKS = {"BIGINT": (_IS_PLAIN_INTEGER, "DOUBLE"), "DOUBLE": (_IS_PLAIN_DECIMAL, _TEXT)}
+_HUGE = ("UBIGINT", "HUGEINT", "UHUGEINT", "BIGNUM")  # no quantity is so large
 _OPTIONS_OF_TYPES = ("types", "dtypes", "column_types")
 
 
@@ -91,7 +92,7 @@ class ColumnTypes:
         """The guessed types, without any that would change a cell which could be an id."""
         if not _is_csv(scan):  # JSON tells numbers from text, but a UUID would lose its capitals
             return {name: t.replace("UUID", _TEXT) for name, t in self._guessed[scan].items()}
-        types = dict(self._guessed[scan])
+        types = {name: _TEXT if t in _HUGE else t for name, t in self._guessed[scan].items()}
         unchecked = [name for name, type_ in types.items() if type_ in _CHECKS]
         while unchecked:
             tests = (_CHECKS[types[name]][0].format(identifier(name)) for name in unchecked)

@@ -1,6 +1,6 @@
 """Measure the time and peak memory of loading large files.
 
-    python scripts/bench/loading.py [ratings] [query] [librarything] [--keep FOLDER] [--fraction 0.1]
+    python scripts/bench/loading.py [CASE ...] [--keep FOLDER] [--fraction 0.1]
 
 `ratings` is a CSV file of ten million ratings in random order. `query` reads that file directly,
 then by a query in DuckDB, and gives the ratios; run by scripts/tools/with_postgres, it also reads

@@ -90,7 +90,11 @@ class Table:
         return role in self._chunks
 
     def column(self, role: str) -> pa.ChunkedArray:
+        """A role's cells. If their types differ, as between two files, all become text."""
         chunks = self._chunks.get(role, [])
+        if len({chunk.type for chunk in chunks}) > 1:
+            texts = (c if c.type == pa.binary() else c.cast(pa.string()) for c in chunks)
+            chunks = [text.cast(pa.binary()) for text in texts]
         column = pa.chunked_array(chunks, type=chunks[0].type if chunks else pa.binary())
         return (
             column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
@@ -105,8 +109,8 @@ class Table:
     def cut_piece(self, count: int) -> "Table":
         """Hand over the first ``count`` rows as a table of their own."""
         piece = replace(self, is_last_piece=False, _chunks={}, _lines=[])
-        for role, chunks in self._chunks.items():
-            column = pa.chunked_array(chunks)
+        for role in self._chunks:
+            column = self.column(role)
             piece._chunks[role], self._chunks[role] = column[:count].chunks, column[count:].chunks
         rest = []
         for origin, lines in self._lines:
@@ -137,12 +141,8 @@ class Table:
 
     @classmethod
     def joined(cls, tables: Sequence["Table"], role: str) -> "Table":
-        """One column of several files, as text if their types differ."""
-        columns = [table.column(role) for table in tables]
-        if len({column.type for column in columns}) > 1:
-            columns = [c if c.type == pa.binary() else c.cast(pa.string()) for c in columns]
-            columns = [column.cast(pa.binary()) for column in columns]
-        chunks = {role: [chunk for column in columns for chunk in column.chunks]}
+        """One column of several files."""
+        chunks = {role: [chunk for table in tables for chunk in table.column(role).chunks]}
         lines = [lines for table in tables for lines in table._lines]
         return cls(tables[0].name, _chunks=chunks, _lines=lines)
 

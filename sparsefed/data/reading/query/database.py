@@ -41,7 +41,7 @@ _PACKAGES = {
     "duckdb": "duckdb-engine",
     "trino": "trino",
 }
-_FETCHED_ROWS = 20_000
+_FETCHED_ROWS = 10_000
 
 
 def query_database(query: Query, kind: Kind) -> Growing:
@@ -54,7 +54,7 @@ def query_database(query: Query, kind: Kind) -> Growing:
             names, first = list(result.keys()), result.fetchmany(_FETCHED_ROWS)
             sample = [[row[at] for row in first[:SAMPLE_ROWS]] for at in range(len(names))]
             table = result_table(query, names, sample, kind)
-            rest = (_as_batch(rows, table, kind) for rows in result.partitions(_FETCHED_ROWS))
+            rest = (_as_batch(rows, table, kind) for rows in _later_rows(result))
             yield from filled_within_limit(table, _as_batch(first, table, kind), rest)
 
 
@@ -73,7 +73,7 @@ def _transaction(query: Query) -> Iterator[sqlalchemy.Connection]:
             if read_only := READ_ONLY.get(engine.dialect.name):
                 connection.exec_driver_sql(read_only)
             yield connection
-    except exc.SQLAlchemyError as error:
+    except (exc.SQLAlchemyError, engine.dialect.loaded_dbapi.Error) as error:
         reason, password = _reason(error), engine.url.password
         raise query.failure(reason.replace(password, HIDDEN) if password else reason) from None
 
@@ -117,22 +117,32 @@ def _missing_driver(package: str) -> ConfigError:
     )
 
 
+def _later_rows(result: sqlalchemy.CursorResult[Any]) -> Iterator[Sequence[Sequence[Any]]]:
+    """The rest of a result, from the driver's cursor, since SQLAlchemy's rows are much slower.
+
+    SQLAlchemy holds back one row at the start, which the first ``fetchmany`` must have taken.
+    """
+    while result.cursor and (rows := result.cursor.fetchmany(_FETCHED_ROWS)):
+        yield rows
+
+
 def _as_batch(rows: Sequence[Sequence[Any]], table: Table, kind: Kind) -> Batch:
-    """The wanted cells as text, as in a file, since a column's type may vary from row to row."""
+    """The wanted columns of some rows."""
     batch = []
     for role, at in table.positions.items():
         try:
-            batch.append(_as_texts(list(map(itemgetter(at), rows)), role in kind.ids))
+            batch.append(_as_array(list(map(itemgetter(at), rows)), role in kind.ids))
         except ValueError as error:
             raise row_error(table.name, f": the {role} id {error}.") from None
     return batch
 
 
-def _as_texts(cells: list[Any], are_ids: bool) -> pa.Array:
+def _as_array(cells: list[Any], are_ids: bool) -> pa.Array:
+    """The cells in their own type if it is a plain one, and otherwise as a file would hold them."""
     with suppress(pa.ArrowException, OverflowError):  # mixed types, or integers past 64 bits
         array = pa.array(cells)
         if array.type in (pa.int64(), pa.string()) or (array.type == pa.float64() and not are_ids):
-            return array.cast(pa.string()).cast(pa.binary())
+            return array
     return pa.array([_as_text(cell, are_ids) for cell in cells], pa.binary())
 
 

@@ -109,6 +109,17 @@ def test_a_bad_query_gets_the_reason_of_the_database(url, query, reason):
         queried(url, query)
 
 
+def test_no_row_is_lost_between_batches_and_a_late_failure_is_reported(url, monkeypatch):
+    monkeypatch.setattr(database, "_FETCHED_ROWS", 4)
+    counted = "WITH RECURSIVE t(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM t WHERE n < {}) "
+    for count in (1, 3, 4, 5, 8, 21):
+        query = counted.format(count) + 'SELECT n AS "user", n AS item, n AS rating FROM t'
+        assert len(queried(url, query).triples) == count
+    overflowing = query.replace("n AS rating", "abs(-9223372036854775787 - n) AS rating")
+    with pytest.raises(DataError, match=r"failed: .*(overflow|out of range)"):
+        queried(url, overflowing)
+
+
 def test_a_missing_sqlite_file_is_not_made(tmp_path):
     with pytest.raises(DataError, match="There is no file"):
         queried(f"sqlite:///{tmp_path}/absent.db", "SELECT 1")

@@ -16,6 +16,7 @@ from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
 from sparsefed.errors import SparsefedError
 from sparsefed.model.metrics import evaluate
+from sparsefed.model.modes import mode_of
 from sparsefed.model.saved import Model
 from sparsefed.model.trainer import SoRecTrainer
 from sparsefed.party.clear_graph import ClearGraph
@@ -43,7 +44,7 @@ def main() -> None:
     )
     arguments = parser.parse_intermixed_args()
     config = load_config(arguments.config, arguments.overrides)
-    if config.model.kind == "mf" or config.privacy.release != "exact":
+    if not mode_of(config).opens_products:
         parser.error("only the social model under an exact release has products to check")
     dataset = split_ratings(load_ratings(config), config.split, config.seed)
     ids = dataset.users.ids

@@ -24,6 +24,8 @@ def summary(result: "Result", config: "Config") -> str:
     mode = mode_of(config)
     rows["cost"] = _cost(result, mode)
     rows["privacy"] = mode.describe_privacy(result.privacy)
+    if friends := mode.describe_friends(result.privacy):
+        rows["friends"] = friends
     folder = shlex.quote(str(result.folder))
     rows["next"] = f"sparsefed predict {folder} PAIRS"
     if config.model.feedback == "implicit":

@@ -30,7 +30,7 @@ _WITH_BIASES = {"beta": 15.0}
 _IMPLICIT = {"alpha": 0.05, "beta": 4.0}
 _GRADIENT_DESCENT = {"learning_rate": 3e-4}
 # These are on by default, and off in a run that was stored before they existed.
-LATER_SWITCHES = ("train.past_plateau", "model.blend")
+LATER_SWITCHES = ("train.past_plateau", "model.blend", "data.mend_phones")
 # A run's config names every key of its day, so these tell it from one that a user wrote.
 _IN_EVERY_RUN = {"kind", "feedback", "factors", "hops", "release_factors", "symmetrize"}
 

@@ -5,13 +5,14 @@ from dataclasses import asdict, dataclass
 
 from sparsefed.config.retired import say_retired
 from sparsefed.config.schema import Config
+from sparsefed.data.inputs import has_source
 from sparsefed.data.ratings import load_ratings
-from sparsefed.data.sets.locate import locate_key
 from sparsefed.data.split import split_ratings
-from sparsefed.errors import InputError
 from sparsefed.jobs.ignored_keys import say_ignored
 from sparsefed.model.modes import mode_of
 from sparsefed.party.social.preflight import Admission, read_links
+from sparsefed.runs.folder import RUNS
+from sparsefed.runs.previous import check_against_previous
 from sparsefed.transport.address import parse_address
 from sparsefed.transport.expiry import Expiry
 from sparsefed.transport.listener import listen, listening_address
@@ -51,15 +52,7 @@ def is_social_party(config: Config) -> bool:
     data = config.data
     if data.ratings is None or "ratings" in data.model_fields_set:
         return data.ratings is None and data.links is not None
-    return bool(config.peer.cert) and _exists(config, "links") and not _exists(config, "ratings")
-
-
-def _exists(config: Config, key: str) -> bool:
-    try:
-        locate_key(config.data, key)
-    except InputError:
-        return False
-    return True
+    return bool(config.peer.cert) and has_source(data, "links") and not has_source(data, "ratings")
 
 
 def check_social(config: Config) -> SocialFindings:
@@ -86,7 +79,10 @@ def check_social(config: Config) -> SocialFindings:
 def check(config: Config) -> Findings:
     """Raise what ``train`` would raise about the files, the peer, the settings or the budget."""
     say_ignored(mode_of(config))
+    mode_of(config).check_settings()
+    config = mode_of(config).pinned_settings()
     data = split_ratings(load_ratings(config), config.split, config.seed)
+    check_against_previous(config, data, RUNS)
     ratings = len(data.train) + len(data.validation) + len(data.test)
     sizes = len(data.users), len(data.items), ratings
     mode = mode_of(config)

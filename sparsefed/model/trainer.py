@@ -62,6 +62,7 @@ class SoRecTrainer:
     ) -> None:
         config = load_config(config)
         if dataset is None:
+            config = mode_of(config).pinned_settings()
             dataset = split_ratings(load_ratings(config), config.split, config.seed)
         self.mode = mode_of(config, release)
         if release is None and self.mode.is_private:

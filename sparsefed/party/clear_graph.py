@@ -11,7 +11,12 @@ from sparsefed.errors import DataError
 from sparsefed.party import id_mismatch
 from sparsefed.party.encoding import MAX_RESULT, Product
 from sparsefed.party.graph import Cost
-from sparsefed.party.integer_graph import IntegerProduct, IntegerProducts, encoding_for
+from sparsefed.party.integer_graph import (
+    IntegerProduct,
+    IntegerProducts,
+    consenting_rows,
+    encoding_for,
+)
 
 if TYPE_CHECKING:
     from sparsefed.data.links import Links
@@ -22,10 +27,11 @@ class ClearGraph(IntegerProducts):
 
     def __init__(self, config: Config, user_ids: Sequence[str], links: "Links") -> None:
         super().__init__(config, len(user_ids))
-        common = np.flatnonzero(links.users.rows(user_ids) >= 0)
+        offered = consenting_rows(config, user_ids)
+        common = offered[links.users.rows(user_ids)[offered] >= 0]
         if not common.size:
             shapes = id_mismatch.style_of(user_ids), id_mismatch.style_of(links.users.ids)
-            raise DataError(id_mismatch.explain(0, len(user_ids), len(links.users), *shapes))
+            raise DataError(id_mismatch.explain(0, len(offered), len(links.users), *shapes))
         self._rows = common
         self._links = links.among([user_ids[row] for row in self._rows.tolist()])
         self._matrices: dict[Product, sparse.csr_matrix] = {}

@@ -1,12 +1,15 @@
 """What every Graph does around a product: choose the rows, encode, and decode."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsefed.config.schema import Config
-from sparsefed.errors import ConfigError
+from sparsefed.data.consent import read_consent
+from sparsefed.data.user_ids import IdRule
+from sparsefed.errors import ConfigError, DataError
 from sparsefed.party.encoding import Encoding, Product
 from sparsefed.party.graph import Shares
 
@@ -31,6 +34,21 @@ def require_exact(config: Config) -> None:
             "privacy.release: SecureSocialTerm and all products with the links are an exact "
             "release. Set it to `exact`, or train with SoRecTrainer, which also takes `private`."
         )
+
+
+def consenting_rows(config: Config, user_ids: Sequence[str]) -> np.ndarray:
+    """The rows of the users who may be matched: those in ``data.consent``, or all without it."""
+    consenting = read_consent(config.data)
+    if consenting is None:
+        return np.arange(len(user_ids))
+    evened = IdRule.of(config.data).even(user_ids)
+    rows = np.flatnonzero([id_ in consenting for id_ in evened])
+    if not rows.size:
+        raise DataError(
+            "None of the users is in data.consent, so there is nobody to match. Check that list, "
+            "or train without the social party by model.kind=mf."
+        )
+    return rows
 
 
 class IntegerProducts(ABC):

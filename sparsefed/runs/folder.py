@@ -8,7 +8,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 
 from sparsefed.config.load import dump_config, load_config
@@ -47,6 +47,10 @@ class Record:
     cost: dict[str, float] = field(default_factory=dict)
     working_folder: str | None = None
     """Where the config's relative paths start, as seen from the run's folder."""
+    consenting_users: int | None = None
+    """How many of the users were in ``data.consent``. None if that key was not set."""
+    consent_digest: str | None = None
+    """Says which users they were. None if it was all of them."""
 
 
 class RunFolder:
@@ -72,9 +76,11 @@ class RunFolder:
         cost = stored["cost"]
         if not isinstance(cost, dict) or not all(isinstance(v, int | float) for v in cost.values()):
             raise damaged(path)
-        return Record(
-            stored["ratings_fingerprint"], stored["graph_token"], cost, stored.get("working_folder")
-        )
+        known = {each.name for each in fields(Record)}  # older records lack the later ones
+        record = Record(**{name: value for name, value in stored.items() if name in known})
+        if not isinstance(record.consenting_users, int | None):
+            raise damaged(path)
+        return record
 
     def write_record(self, record: Record) -> None:
         here = os.path.relpath(Path.cwd(), self.path.resolve())

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from sparsefed.model.saved import Model
 
 _KEYS = ("data", "metrics", "cost", "best_epoch", "mlflow_run_id")
-_OPTIONAL = ("baselines", "privacy")  # a stored result may lack these
+_OPTIONAL = ("baselines", "privacy", "paillier_path")  # a stored result may lack these
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Result:
     mlflow_run_id: str
     baselines: dict[str, float] = field(default_factory=dict)
     privacy: dict[str, Any] = field(default_factory=dict)
+    paillier_path: str | None = None
+    """How the rating party computed with Paillier values, if it did: "lanes" or "gmp"."""
 
     def load_model(self) -> "Model":
         from sparsefed.model.saved import load_model
@@ -38,4 +40,4 @@ class Result:
     @classmethod
     def load(cls, folder: Path) -> Self:
         stored = parse_json((folder / RESULT).read_bytes(), folder / RESULT, *_KEYS)
-        return cls(folder, **{key: stored.get(key, {}) for key in (*_KEYS, *_OPTIONAL)})
+        return cls(folder, **{key: stored[key] for key in (*_KEYS, *_OPTIONAL) if key in stored})

@@ -1,11 +1,13 @@
 """What must not change between two attempts at one run."""
 
+import hashlib
 import json
 import logging
 
 from sparsefed.config.load import flatten, load_config
 from sparsefed.config.model import CHOSEN_KEYS, FORM_KEYS, LATER_SWITCHES
 from sparsefed.config.schema import Config
+from sparsefed.data.split import Dataset
 from sparsefed.errors import ConfigError, DataError
 from sparsefed.runs.folder import CHECKPOINT, Record, RunFolder
 
@@ -67,6 +69,24 @@ def check_ratings(folder: RunFolder, record: Record, fingerprint: str, config: C
         names = " or ".join(f"data.{key} ({name})" for key, name in files if name)
         cause = f"the ratings data has changed since it began, in {names or 'the DataFrame'}"
         raise DataError(_refusal(folder, cause, "data"))
+
+
+def note_consent(record: Record, dataset: Dataset) -> bool:
+    """Put today's consenting users into the record. Return whether they differ from its own."""
+    consent, before = dataset.consent, record.consent_digest
+    record.consenting_users = None if consent is None else int(consent.sum())
+    record.consent_digest = None
+    if consent is not None and not consent.all():
+        record.consent_digest = hashlib.sha256(consent.tobytes()).hexdigest()
+    return record.consent_digest != before
+
+
+def consent_refusal(folder: RunFolder) -> DataError:
+    """The error for a run whose vectors already rest on the friends of other users than today's."""
+    return DataError(
+        f"Cannot resume {folder.path}: the users in data.consent have changed since it began, and "
+        "its epochs so far used the friends of the earlier ones. Start again with another --out."
+    )
 
 
 def check_links(folder: RunFolder, record: Record, token: str | None) -> None:

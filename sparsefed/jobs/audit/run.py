@@ -7,6 +7,7 @@ from itertools import count, takewhile
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
@@ -138,6 +139,10 @@ def _with_own_release(config: Config) -> Config:
 
 def _sampled_friends(config: Config, dataset: Dataset, links: Links, size: int) -> Friends:
     matrix = links.among(dataset.users.ids)
+    if dataset.consent is not None:  # the others' links never enter a release
+        takes_part = sparse.diags(dataset.consent.astype(float))
+        matrix = sparse.csr_matrix(takes_part @ matrix @ takes_part)
+        matrix.eliminate_zeros()
     matrix = matrix + matrix.T if config.model.symmetrize else matrix
     rows = np.flatnonzero(np.diff(matrix.indptr))
     if not len(rows):

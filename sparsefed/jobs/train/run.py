@@ -34,6 +34,7 @@ from sparsefed.runs.folder import (
     open_run_folder,
 )
 from sparsefed.runs.formats import write_json
+from sparsefed.runs.previous import check_against_previous
 from sparsefed.runs.result import Result
 from sparsefed.tracking.run import Run, start_run
 from sparsefed.tracking.runs_table import data_name
@@ -65,6 +66,8 @@ def train(
         say_ignored(mode_of(settings, run=folder.path))
         if folder.resumed:
             settings = checks.settings_to_resume(folder, settings)
+        else:
+            settings = mode_of(settings).pinned_settings()
         early = mode_of(settings).head_start(links)  # it gets ready while the ratings are read
         if early is not None:
             peer.callback(early.close)
@@ -111,6 +114,9 @@ class _Training:
         self.dataset = split_ratings(loaded, config.split, config.seed)
         self.record = record or Record(loaded.fingerprint)
         checks.check_ratings(folder, self.record, loaded.fingerprint, config)
+        if not folder.resumed:
+            beside = folder.path.parent if ratings is None else None
+            check_against_previous(config, self.dataset, beside)
         self.start = None
         if (folder / CHECKPOINT).exists():
             self.start = Checkpoint.load(folder / CHECKPOINT)
@@ -119,6 +125,7 @@ class _Training:
         self.release: Release | None = None
 
     def run(self, peer: ExitStack, early: HeadStart | None) -> Result:
+        self._check_consent()
         if not self.folder.resumed:
             self._write_settings()
         self._get_release()
@@ -140,7 +147,26 @@ class _Training:
             if trainer.reader is not None:
                 save_reader(trainer.reader, self.folder.path)
             result = report.publish(trainer, model, end, self.folder, self.meter, run)
-            return self._with_run_id(result, run)
+            for warning in trainer.mode.warnings(result.privacy):
+                log.warning("%s", warning)
+            if paillier_path := trainer.mode.paillier_path():
+                run.tags({"paillier_path": paillier_path})
+            return self._with_run_id(replace(result, paillier_path=paillier_path), run)
+
+    def _check_consent(self) -> None:
+        """Record today's consenting users, and notice if earlier work rests on others."""
+        has_changed = checks.note_consent(self.record, self.dataset)
+        if not has_changed or not self.folder.has_work:
+            return
+        mode = mode_of(self.config)
+        if mode.opens_products:
+            raise checks.consent_refusal(self.folder)
+        if mode.is_private:  # refusing would waste a release that has been paid for
+            log.warning(
+                "The users in data.consent have changed since this run got its tallies, which it "
+                "keeps. To apply the new list, train again with privacy.reuse=%s.",
+                self.folder.path,
+            )
 
     def _start_run(self) -> AbstractContextManager[Run]:
         name = self.folder.path.resolve().name

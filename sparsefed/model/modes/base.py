@@ -62,6 +62,10 @@ class Mode:
     def check_settings(self) -> None:
         """Refuse settings that this mode cannot run with, before any file is read or made."""
 
+    def pinned_settings(self) -> Config:
+        """The config, with what a reused release fixes of how the ratings are read."""
+        return self.config
+
     def resolved(self, dataset: Dataset) -> Config:
         """The config, with the values that a training chooses for the keys left out."""
         from sparsefed.model.defaults.settings import resolve
@@ -131,6 +135,18 @@ class Mode:
     def describe_privacy(self, report: Mapping[str, Any]) -> str:
         """What a run with this ``privacy_report`` hid and gave away, in words."""
         return "no links were used"
+
+    def describe_friends(self, report: Mapping[str, Any]) -> str | None:
+        """What a ``privacy_report`` says of the worth of the links, in words, if anything."""
+        return None
+
+    def warnings(self, report: Mapping[str, Any]) -> list[str]:
+        """What a run with this ``privacy_report`` should warn of."""
+        return []
+
+    def paillier_path(self) -> str | None:
+        """How this process computes with Paillier values, if the mode has any."""
+        return None
 
     def describe_work(self, products: int) -> str:
         """What a run's secure time and traffic were spent on, in words."""

@@ -22,7 +22,7 @@ class ExactRelease(Mode):
     uses_links = opens_products = has_social_term = True
 
     def check_settings(self) -> None:
-        registry.get(self.config.protocol.name)
+        self.paillier_path()  # which refuses a missing protocol, and a bad choice of path
 
     def head_start(self, links: "DataFrame | None") -> HeadStart:
         return HeadStart(self.config, links)
@@ -55,6 +55,13 @@ class ExactRelease(Mode):
     def describe_privacy(self, report: Mapping[str, Any]) -> str:
         ratings = "hidden" if registry.get(self.label).encrypts else f"shown (`{self.label}`)"
         return f"ratings {ratings}; links NOT hidden (privacy.release=private hides them)"
+
+    def paillier_path(self) -> str | None:
+        if not registry.get(self.label).uses_paillier:
+            return None
+        from sparsefed.crypto.paillier.path import paillier_path
+
+        return paillier_path()
 
     def describe_work(self, products: int) -> str:
         if not products:  # the oldest results did not count them

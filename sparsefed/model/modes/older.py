@@ -40,6 +40,9 @@ class OlderRelease(PrivateTallies):
             release = None if has_series(source) else legacy.older_release(source)
         return cls(config, release) if isinstance(release, legacy.NoisySums) else None
 
+    def pinned_settings(self) -> Config:
+        return self.config
+
     def resolved(self, dataset: Dataset) -> Config:
         return Mode(legacy.settings_for(self._sums, self.config, dataset)).resolved(dataset)
 

@@ -1,21 +1,24 @@
 """The private mode: the rating party is shown only noisy counts of friends' taste groups."""
 
 import logging
-import tempfile
 from collections.abc import Callable, Mapping
-from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparsefed.config.load import flatten
+from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.errors import ConfigError, DataError
 from sparsefed.model import release as releases
 from sparsefed.model.modes.base import Mode, Rehearsal
+from sparsefed.model.newcomers.voting_friends import (
+    VotingFriends,
+    estimate_voting_friends,
+    friends_needed,
+)
 from sparsefed.model.release import Release
 from sparsefed.party.graph import Cost
 from sparsefed.party.rating.series import folder
-from sparsefed.party.rating.series.line import SeriesLine
 from sparsefed.party.rating.series.snapshot import Series
 from sparsefed.party.series.request import check_epsilon
 
@@ -37,6 +40,9 @@ class PrivateTallies(Mode):
     def check_settings(self) -> None:
         if self.config.privacy.reuse is None:
             check_epsilon(self.config.privacy.epsilon)
+
+    def pinned_settings(self) -> Config:
+        return releases.settings_for_series(self.config)
 
     def reused_release(self) -> Release | None:
         if self.config.privacy.reuse is None:
@@ -72,23 +78,8 @@ class PrivateTallies(Mode):
         return self._obtain_release(dataset, run, links, on_cost)
 
     def rehearse(self, dataset: Dataset) -> Rehearsal:
-        config = self.config
-        if (reused := self.reused_release()) is None:
-            store = releases.new_store(config, dataset)
-        else:
-            reused.split_for(config, dataset)
-            with folder.reading(Path(str(config.privacy.reuse)).expanduser()) as home:
-                store = home.copy_in_memory()
-            if config.peer.address is None:  # the local social party of a trial starts from nothing
-                store.set(requests=0)
-        with (
-            closing(store),
-            tempfile.TemporaryDirectory() as scratch,
-            closing(SeriesLine(config, local=Path(scratch))) as line,
-        ):
-            left = line.rehearse(store, dataset.users.ids)
-            charge = 0.0 if reused else store["epsilon"]
-        return Rehearsal(self._peer, line.common, charge, left)
+        self.reused_release()  # refuses settings that the reused release rules out
+        return Rehearsal(self._peer, *releases.rehearse_release(self.config, dataset))
 
     def with_friend_lists(
         self, model: "Model", dataset: Dataset, release: Release | None
@@ -109,11 +100,14 @@ class PrivateTallies(Mode):
 
     def privacy_report(self, release: Release | None) -> dict[str, Any]:
         assert release is not None
+        friends = estimate_voting_friends(release) if isinstance(release, Series) else None
         return {
             "release": self.name,
             "epsilon": release.epsilon,
             "epsilon_charged": release.epsilon if self.config.privacy.reuse is None else 0.0,
             "epsilon_left": getattr(release, "epsilon_left", None),
+            "voting_friends": None if friends is None else friends.mean,
+            "voting_friends_error": None if friends is None else friends.error,
         }
 
     def describe_privacy(self, report: Mapping[str, Any]) -> str:
@@ -125,6 +119,23 @@ class PrivateTallies(Mode):
             spent += " by an earlier run and no new charge"
         spent += budget_left(report["epsilon_left"])
         return f"ratings hidden; each link private at ε = {epsilon:g} ({spent})"
+
+    def describe_friends(self, report: Mapping[str, Any]) -> str | None:
+        if (friends := _voting_friends(report)) is None:
+            return None
+        text = f"{friends.mean:.1f} ± {friends.error:.1f} voting friends for each user, on average"
+        return f"{text}: too few to help much" if friends.are_too_few(report["epsilon"]) else text
+
+    def warnings(self, report: Mapping[str, Any]) -> list[str]:
+        friends, epsilon = _voting_friends(report), report["epsilon"]
+        if friends is None or not friends.are_too_few(epsilon):
+            return []
+        return [
+            f"Your users have {friends.mean:.1f} voting friends on average, and at ε = {epsilon:g} "
+            f"it takes about {friends_needed(epsilon):.2g} to help much. So new users get little "
+            "more than the popular items. A friend votes only if they are your user too, with a "
+            "history, and both parties write their id alike."
+        ]
 
     def describe_work(self, products: int) -> str:
         return "the private release"
@@ -143,6 +154,12 @@ class PrivateTallies(Mode):
         on_cost: Callable[[Cost], None] | None,
     ) -> tuple[Dataset, Release]:
         return releases.obtain_release(self.config, dataset, run, links, on_cost)
+
+
+def _voting_friends(report: Mapping[str, Any]) -> VotingFriends | None:
+    if report.get("voting_friends") is None:  # earlier releases' results have none
+        return None
+    return VotingFriends(report["voting_friends"], report["voting_friends_error"])
 
 
 def budget_left(epsilon_left: float | None) -> str:

@@ -17,7 +17,12 @@ from sparsefed.errors import DataError, LimitError, SecretCheckError
 from sparsefed.party import agreement, messages
 from sparsefed.party.encoding import Product
 from sparsefed.party.graph import Cost
-from sparsefed.party.integer_graph import IntegerProduct, IntegerProducts, encoding_for
+from sparsefed.party.integer_graph import (
+    IntegerProduct,
+    IntegerProducts,
+    consenting_rows,
+    encoding_for,
+)
 from sparsefed.party.messages import STEP, Job, Ready, Room
 from sparsefed.party.product_checks import CheckColumn, SymmetryCheck
 from sparsefed.party.rating.connection import Connection, HeadStart
@@ -49,7 +54,10 @@ def connect(
     links: OptionalFrame = None,
     early: HeadStart | None = None,
 ) -> "RatingSession":
-    """Reach the social party at ``peer.address``, or start one, and match the users with it."""
+    """Reach the social party at ``peer.address``, or start one, and match the users with it.
+
+    Users outside ``data.consent`` keep their rows, and count as unknown to the social party.
+    """
     read = as_ids(user_ids)
     ids = [id_ for id_ in read if id_ is not None]
     if not ids:
@@ -87,11 +95,15 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
         self._latest: tuple[Product, int] | None = None  # the last product's kind and width
         self._in_a_row = 0  # how many of just that sort there have been
         self._symmetry = {kind: SymmetryCheck(kind == "laplacian") for kind in get_args(Product)}
-        self._peer = Connection(config, user_ids, links, early=early)
+        # The line is given these users alone, so no message can name or count any other.
+        offered = consenting_rows(config, user_ids)
+        self._offered = len(offered)
+        offered_ids = [user_ids[row] for row in offered.tolist()]
+        self._peer = Connection(config, offered_ids, links, early=early)
         self.channel = self._peer.channel
         with self._talking(), self._peer.setting_up():
             self._peer.greet()
-            self._rows = self._peer.match()
+            self._rows = offered[self._peer.match()]
             ready = Ready.receive(self.channel)
         self.graph_token = ready.graph_token
         log.warning(EXACT_WARNING)
@@ -179,7 +191,7 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
             epochs=min(epochs, messages.MAX_JOB_EPOCHS),
             may_stop_early=may_stop_early,
             trial=trial,
-            buffer_bytes=memory.buffer_bytes(config.compute, "rating", self._users, factors),
+            buffer_bytes=memory.buffer_bytes(config.compute, "rating", self._offered, factors),
         )
         agreement.spec_for(config, users, job, job.buffer_bytes)  # our limits first
         with self._peer.setting_up():

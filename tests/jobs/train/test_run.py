@@ -248,3 +248,50 @@ def test_keys_without_purpose_are_accepted_and_say_so_once(tmp_path, out, caplog
     train(small_config(tmp_path, PRIVATE | idle | {"protocol.name": "ins"}), out)
     for key in (*idle, "protocol.name"):
         assert caplog.text.count(f"{key} has no effect") == 1
+
+
+def write_consent(folder, users):
+    (folder / "consent.txt").write_text("user\n" + "".join(f"u{user}\n" for user in users))
+    return {"data.consent": "consent.txt"}
+
+
+def test_a_resume_notices_a_changed_consent_list_by_name(tmp_path, out, monkeypatch):
+    config = small_config(tmp_path, {"protocol.name": "plain"} | write_consent(tmp_path, range(30)))
+    interrupt(config, out, monkeypatch)
+    write_consent(tmp_path, range(1, 31))
+    for changed in (config, load_config(config, {"data.consent": None})):
+        with pytest.raises(DataError, match=r"users in data\.consent have changed"):
+            train(changed, out, resume=True)
+    write_consent(tmp_path, [99, *reversed(range(30))])  # the same users of ours
+    model = train(config, out, resume=True).load_model()
+    assert not model.falls_back(["u35"])[0]
+
+
+def test_a_private_resume_keeps_its_tallies_and_says_how_to_apply_a_new_list(
+    tmp_path, out, monkeypatch, caplog
+):
+    config = small_config(tmp_path, PRIVATE | write_consent(tmp_path, range(30)))
+    interrupt(config, out, monkeypatch)
+    write_consent(tmp_path, range(29))
+    train(config, out, resume=True)
+    assert f"train again with privacy.reuse={out}" in caplog.text
+
+
+def test_a_private_run_reports_its_voting_friends(tmp_path, out):
+    small_config(tmp_path, {"privacy.release": "private", "privacy.epsilon": 20})
+    (tmp_path / "links.csv").write_text(
+        "user,friend\n" + "".join(f"u{n},u{n + 1}\n" for n in range(4))
+    )
+    ran = command("train", tmp_path / "config.yaml", "--out", out)
+    assert Result.load(out).privacy["voting_friends"] == pytest.approx(8 / 5, abs=0.25)
+    assert "voting friends for each user" in ran.stdout
+
+
+@pytest.mark.parametrize("protocol, path", [("sen", "gmp"), ("plain", None)])
+def test_the_result_says_how_paillier_values_were_computed(
+    tmp_path, out, monkeypatch, protocol, path
+):
+    monkeypatch.setattr("sparsefed.crypto.paillier.path.paillier_path", lambda: "gmp")
+    keys = {"protocol.name": protocol, "protocol.insecure_test_paillier_bits": 512}
+    train(small_config(tmp_path, keys | {"train.epochs": 1}), out)
+    assert Result.load(out).paillier_path == path

@@ -165,3 +165,32 @@ def test_a_plan_that_sums_interrupt_is_not_prepared_whole_again_and_again():
             assert np.array_equal(session.laplacian_product(vectors()), ring_laplacian(vectors()))
             session.friend_sums(vectors())
     assert [call.args[2] for call in start.call_args_list] == [100, 1, 1, 1, 1, 1]
+
+
+def test_users_without_consent_leave_no_trace_on_the_line(tmp_path):
+    (tmp_path / "consent.txt").write_text("\n".join(["user", *USERS[2:]]))
+    keys = PLAIN | {"compute.memory_limit": "8GB"}
+    consent = keys | {"data.consent": str(tmp_path / "consent.txt")}
+
+    def run(keys, ids, x):
+        with (
+            mock.patch.object(
+                messages.Message, "send", autospec=True, side_effect=real_send
+            ) as send,
+            session_with(links_of(RING), keys, social_keys=PLAIN, ids=ids) as session,
+        ):
+            sums = session.friend_sums(x)
+        said = [
+            call.args[0] for call in send.call_args_list if call.args[0].kind in ("hello", "job")
+        ]
+        return sums, session.channel.transcript, said
+
+    real_send, x = messages.Message.send, vectors()
+    sums, *line = run(consent, USERS, x)
+    as_if_absent, *line_without_them = run(keys, USERS[2:], x[2:])
+    assert line == line_without_them
+    assert np.array_equal(sums[2:], as_if_absent) and not sums[:2].any()
+    clear = ClearGraph(config_with(consent), USERS, links_of(RING))
+    assert np.array_equal(clear.friend_sums(x), sums)
+    with pytest.raises(DataError, match=r"None of the users is in data\.consent"):
+        ClearGraph(config_with(consent), USERS[:2], links_of(RING))

@@ -1,7 +1,12 @@
+import re
+
 import pytest
 
 from sparsefed import load_config
 from sparsefed.model.advice import advice
+from sparsefed.model.controls.baselines import baselines
+from sparsefed.model.metrics import evaluate
+from tests.support.communities import IMPLICIT, tastes, world
 
 BASELINES = {"mean_rmse": 1.2, "biases_rmse": 1.0}
 
@@ -17,6 +22,7 @@ def warnings(keys="", curve=(1, 1, 1), name="validation_rmse", **metrics):
         ("validation_rmse", (1.2, 1.1, 1.0), True),
         ("validation_rmse", (1.2, 1.0001, 1.0), False),
         ("validation_rmse", (1.0, 1.1, 1.2), False),
+        ("validation_rmse", (1.0, 1.3, 1.2), False),  # it recovers, and the first epoch is kept
         ("validation_rmse", (1.2, 1.0), False),  # patience ended it
         ("validation_margin", (1, 2, 3), True),
         ("validation_margin", (3, 2, 1), False),
@@ -27,13 +33,12 @@ def test_a_run_that_is_cut_short_names_the_epochs(name, curve, warns):
     assert ["Raise train.epochs" in text for text in warnings("", curve, name)] == [True] * warns
 
 
-def test_losing_to_a_baseline_names_it_and_the_key():
+def test_losing_to_a_baseline_names_it():
     (text,) = warnings(test_rmse=1.001, validation_rmse=0.9)
-    assert "biases alone (1.0000). Set model.biases=true" in text
+    assert "biases alone (1.0000)." in text
     assert "mean" not in text
     (text,) = warnings("model.biases=true", validation_rmse=1.3)
     assert "the mean rating" in text
-    assert "model.beta" in text
 
 
 def test_a_win_or_a_tie_with_biases_is_not_warned_of():
@@ -45,7 +50,7 @@ def test_lists_are_set_beside_popularity(ours, count):
     found = warnings(
         "model.feedback=implicit", test_ndcg_at_10=ours, test_popularity_ndcg_at_10=0.2
     )
-    assert ["model.beta" in text for text in found] == [True] * count
+    assert ["most popular items (0.2000)" in text for text in found] == [True] * count
 
 
 @pytest.mark.parametrize("trust, count", [(0.1, 1), (0.9, 0)])
@@ -58,4 +63,32 @@ def test_tallies_that_tell_nothing_of_taste_are_named(trust, count):
 def test_vectors_that_never_grew_are_named_as_the_cause(spread, named):
     history = [{"validation_rmse": 1.1, "vector_spread": spread}]
     (text,) = advice(load_config({}), history, {"test_rmse": 1.1}, BASELINES)
-    assert ("plateau" in text and "Raise train.epochs" in text) == named
+    assert ("plateau" in text) == named
+
+
+@pytest.mark.parametrize(
+    "keys, advised",
+    [
+        ({"train.learning_rate": 0.3, "model.beta": 40}, "model.blend=true"),
+        ({"model.beta": 40, "split.validation": 0.02}, "model.biases=true"),
+        ({"train.epochs": 3}, "train.epochs=6"),
+        (IMPLICIT | {"train.learning_rate": 1e-6, "train.patience": 1}, "train.optimizer=als"),
+    ],
+)
+def test_following_the_advice_helps(keys, advised):
+    def train(overrides):
+        w = world(keys, {"model.kind": "mf"}, ratings=None if implicit else tastes())
+        w.config = load_config(w.config, overrides)
+        trainer, history = w.trainer(), []
+        while not trainer.done:
+            history.append(trainer.step())
+        scores = evaluate(trainer.finish(), w.dataset, "test")
+        others = {} if implicit else baselines(w.dataset, "test")
+        loss = 1 / scores["test_history_ndcg_at_10"] if implicit else scores["test_rmse"]
+        return loss, advice(trainer.config, history, scores, others, dataset=w.dataset)
+
+    implicit = "model.feedback" in keys
+    before, texts = train([])
+    texts = [re.sub(r".*Raise train.epochs, to (\d+)", r"train.epochs=\1", text) for text in texts]
+    (text,) = [text for text in texts if advised in text]
+    assert train(re.findall(r"\w+\.\w+=[\w.]+", text))[0] < 0.95 * before

@@ -133,7 +133,7 @@ def remote_party(monkeypatch):
     sessions = []
 
     @contextmanager
-    def connect(config, user_ids, links, early=None):
+    def connect(config, user_ids, links, early=None, meanwhile=None):
         sessions.append(Watched(ClearGraph(config, user_ids, load_links(config, frames()[1]))))
         yield sessions[-1]
 

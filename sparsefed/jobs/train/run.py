@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -177,13 +179,12 @@ class _Training:
         self.folder.write_config(self.config)
 
     def _connect(self, peer: ExitStack, early: HeadStart) -> None:
-        # Both come first, while the social party is still busy with its own imports.
-        import sparsefed.model.trainer  # noqa: F401
         from sparsefed.party.rating.session import connect
 
         peer.callback(self.meter.save)  # runs once the session has closed, however it ends
         ids = self.dataset.users.ids
-        session = peer.enter_context(connect(self.config, ids, self.links, early))
+        load_torch = partial(import_module, "sparsefed.model.trainer")
+        session = peer.enter_context(connect(self.config, ids, self.links, early, load_torch))
         if self.start is not None:
             checks.check_links(self.folder, self.record, session.graph_token)
         self.record.graph_token = session.graph_token

@@ -57,6 +57,14 @@ def resolve(config: Config, dataset: Dataset) -> Config:
     return load_config(config, {key: flat[key] for key in left_out})
 
 
+def without(config: Config, *keys: str) -> Config:
+    """``config`` as if the user had left these keys out."""
+    tree = config.model_dump(exclude_unset=True)
+    for section, name in (key.split(".") for key in keys):
+        tree.get(section, {}).pop(name, None)
+    return load_config(tree).named(config.name)
+
+
 def _choose(config: Config, dataset: Dataset) -> dict[str, Any]:
     form = rules.form_by_rule(config, dataset)
     if form["train.optimizer"] == "als" and can_blend(config, dataset):

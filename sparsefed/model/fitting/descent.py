@@ -11,9 +11,9 @@ from torch import Tensor
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
 from sparsefed.errors import DataError, TrainingError
-from sparsefed.model.advice import SPREAD, on_plateau
 from sparsefed.model.fitting.objectives import Tables, make_objective
 from sparsefed.model.fitting.optimizers import make_optimizer
+from sparsefed.model.fitting.plateau import SPREAD, on_plateau
 
 # Scores aim at ratings of at most 10, or at 0 and 1, so a mean size past this is never on its way
 # to a good model.

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from sparsefed.config.model import ModelConfig
 from sparsefed.data.split import Dataset
-from sparsefed.model.advice import SPREAD
 from sparsefed.model.fitting.pairs import Pairs
+from sparsefed.model.fitting.plateau import SPREAD
 
 # Enough to break the symmetry between factors, and small beside any signal.
 INITIAL_SPREAD = 0.03

@@ -1,7 +1,7 @@
 """The rating party's side of an exact session: a Graph whose links stay with the social party."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import get_args
@@ -53,10 +53,12 @@ def connect(
     user_ids: Iterable[object],
     links: OptionalFrame = None,
     early: HeadStart | None = None,
+    meanwhile: Callable[[], object] | None = None,
 ) -> "RatingSession":
     """Reach the social party at ``peer.address``, or start one, and match the users with it.
 
     Users outside ``data.consent`` keep their rows, and count as unknown to the social party.
+    ``meanwhile`` is work of our own, to do while that party starts on its part of the matching.
     """
     read = as_ids(user_ids)
     ids = [id_ for id_ in read if id_ is not None]
@@ -64,7 +66,7 @@ def connect(
         raise DataError("The rating party has no users to match.")
     if len(set(IdRule.of(config.data).even(ids))) < len(read):
         raise DataError("The rating party's user ids must be distinct, and none may be empty.")
-    return RatingSession(config, ids, links, early)
+    return RatingSession(config, ids, links, early, meanwhile)
 
 
 @dataclass
@@ -87,6 +89,7 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
         user_ids: list[str],
         links: OptionalFrame,
         early: HeadStart | None = None,
+        meanwhile: Callable[[], object] | None = None,
     ) -> None:
         super().__init__(config, len(user_ids))
         self._products = 0
@@ -103,6 +106,10 @@ class RatingSession(IntegerProducts, AbstractContextManager["RatingSession"]):
         self.channel = self._peer.channel
         with self._talking(), self._peer.setting_up():
             self._peer.greet()
+        if meanwhile is not None:
+            with self._peer.closing_on_error():
+                meanwhile()
+        with self._talking(), self._peer.setting_up():
             self._rows = offered[self._peer.match()]
             ready = Ready.receive(self.channel)
         self.graph_token = ready.graph_token

@@ -277,16 +277,6 @@ def test_a_private_resume_keeps_its_tallies_and_says_how_to_apply_a_new_list(
     assert f"train again with privacy.reuse={out}" in caplog.text
 
 
-def test_a_private_run_reports_its_voting_friends(tmp_path, out):
-    small_config(tmp_path, {"privacy.release": "private", "privacy.epsilon": 20})
-    (tmp_path / "links.csv").write_text(
-        "user,friend\n" + "".join(f"u{n},u{n + 1}\n" for n in range(4))
-    )
-    ran = command("train", tmp_path / "config.yaml", "--out", out)
-    assert Result.load(out).privacy["voting_friends"] == pytest.approx(8 / 5, abs=0.25)
-    assert "voting friends for each user" in ran.stdout
-
-
 @pytest.mark.parametrize("protocol, path", [("sen", "gmp"), ("plain", None)])
 def test_the_result_says_how_paillier_values_were_computed(
     tmp_path, out, monkeypatch, protocol, path

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from sparsefed import load_config
+from sparsefed import SoRecTrainer, load_config
 from sparsefed.model.advice import advice
 from sparsefed.model.controls.baselines import baselines
 from sparsefed.model.metrics import evaluate
@@ -79,7 +79,7 @@ def test_following_the_advice_helps(keys, advised):
     def train(overrides):
         w = world(keys, {"model.kind": "mf"}, ratings=None if implicit else tastes())
         w.config = load_config(w.config, overrides)
-        trainer, history = w.trainer(), []
+        trainer, history = SoRecTrainer(w.config, w.dataset), []
         while not trainer.done:
             history.append(trainer.step())
         scores = evaluate(trainer.finish(), w.dataset, "test")

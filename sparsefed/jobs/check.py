@@ -10,7 +10,8 @@ from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
 from sparsefed.jobs.ignored_keys import say_ignored
 from sparsefed.model.modes import mode_of
-from sparsefed.party.social.preflight import Admission, read_links
+from sparsefed.party.social.data_intake import try_data
+from sparsefed.party.social.preflight import Admission
 from sparsefed.runs.folder import RUNS
 from sparsefed.runs.previous import check_against_previous
 from sparsefed.transport.address import parse_address
@@ -62,13 +63,13 @@ def check_social(config: Config) -> SocialFindings:
     if status_address := config.policy.status_address:
         key = "policy.status_address"
         listen(parse_address(status_address, key), key, any_port=True).close()
-    links, warnings = read_links(config)
-    for warning in warnings + admission.warnings():
+    trial = try_data(admission.config)
+    for warning in trial.warnings + admission.warnings():
         log.warning("%s", warning)
     say_retired(config, "policy")
     return SocialFindings(
-        users=len(links.users),
-        links=len(links),
+        users=trial.users,
+        links=trial.links,
         address=str(address),
         allow_exact=config.policy.allow_exact,
         epsilon_budget=admission.ledger.epsilon_budget,

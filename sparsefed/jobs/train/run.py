@@ -15,7 +15,7 @@ from sparsefed.config.schema import Config
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
 from sparsefed.errors import PeerError
-from sparsefed.jobs.forget import erase_latecomers
+from sparsefed.jobs.forget import count_before_training, remove_latecomers
 from sparsefed.jobs.ignored_keys import say_ignored
 from sparsefed.jobs.train import report
 from sparsefed.jobs.train.epochs import Meter, run_epochs
@@ -23,7 +23,6 @@ from sparsefed.model.modes import mode_of
 from sparsefed.model.release import Release
 from sparsefed.model.welcomed import save_reader
 from sparsefed.party.rating.connection import HeadStart
-from sparsefed.party.rating.series.folder import has_series
 from sparsefed.runs import resume as checks
 from sparsefed.runs.checkpoint import Checkpoint
 from sparsefed.runs.folder import (
@@ -64,6 +63,7 @@ def train(
     """
     settings = load_config(config)  # type: ignore[arg-type]
     mode_of(settings).check_settings()
+    erasures_before = count_before_training(settings)
     with open_run_folder(out, resume) as folder, _saying_how_to_resume(folder), ExitStack() as peer:
         say_ignored(mode_of(settings, run=folder.path))
         if folder.resumed:
@@ -73,10 +73,8 @@ def train(
         early = mode_of(settings).head_start(links)  # it gets ready while the ratings are read
         if early is not None:
             peer.callback(early.close)
-        training = _Training(settings, folder, ratings, links)
-        result = training.run(peer, early)
-    if has_series(folder.path):
-        erase_latecomers(folder.path, settings, training.dataset.users.ids, training.began)
+        result = _Training(settings, folder, ratings, links).run(peer, early)
+    remove_latecomers(folder.path, settings, erasures_before)
     return result
 
 

@@ -68,7 +68,7 @@ def figures(
     new = replace(dataset, test=dataset.test[~has_history(dataset)[dataset.test.user]])
     for users, data in (("no history", new), ("1 to 3 items", with_few_items(new, config.seed))):
         alone = SoRecTrainer(load_config(config, {"model.kind": "mf"}), data).fit()
-        yield users, "plain MF", gain(alone, data)
+        yield users, "no graph", gain(alone, data)
         if exact:
             graph = ClearGraph(config, data.users.ids, links)
             yield users, "exact", gain(SoRecTrainer(config, data, graph).fit(), data)

@@ -31,7 +31,7 @@ import pandas as pd
 from sparsefed import compare, load_config
 from sparsefed.data.sets.demo import DEMO_SEED, DEMO_USERS, community_set
 from sparsefed.jobs.compare.report import Comparison
-from sparsefed.jobs.trials import Trials
+from sparsefed.jobs.trials.runner import Trials
 
 RANDOM_USERS = 900
 KINDS = ("random", "demo")

@@ -14,9 +14,10 @@ if TYPE_CHECKING:
 
 PANEL_INCHES = (5.5, 3.8)
 DOTS_PER_INCH = 130
+MB = 1e6
 _COSTS = {
     "seconds so far": (1, {"in all": "seconds", "in the protocol": "secure_seconds"}),
-    "MB so far": (1e6, {"sent": "sent_bytes", "received": "received_bytes"}),
+    "MB so far": (MB, {"sent": "sent_bytes", "received": "received_bytes"}),
 }
 
 
@@ -61,8 +62,28 @@ def _write(figure: "Figure", path: Path) -> Path:
     return path
 
 
-def plot_curves(history: Mapping[str, Sequence[float]], path: Path) -> Path:
-    """Draw a training's scores against its epochs, and its seconds and traffic so far."""
+def mark_kept_epoch(
+    panel: Any, values: Sequence[float], best_epoch: int, blended: float | None
+) -> None:
+    """Ring the kept epoch on a curve of ``values``, and star the score after any blend."""
+    kept = values[best_epoch - 1]
+    marks = {"color": "black", "linestyle": "none", "markersize": 9, "zorder": 3}
+    panel.plot(best_epoch, kept, marker="o", fillstyle="none", label="kept epoch", **marks)
+    if blended is not None:
+        panel.vlines(best_epoch, kept, blended, color="black", linestyle=":")
+        panel.plot(best_epoch, blended, marker="*", label="after the blend", **marks)
+
+
+def plot_curves(
+    history: Mapping[str, Sequence[float]],
+    path: Path,
+    best_epoch: int | None = None,
+    blended_rmse: float | None = None,
+) -> Path:
+    """Draw a training's scores against its epochs, and its seconds and traffic so far.
+
+    ``blended_rmse`` is the validation RMSE after the blend, if that changed the model.
+    """
     panels: dict[str, dict[str, Sequence[float]]] = {}
     for name, values in history.items():
         part, _, measure = name.partition("_")
@@ -82,8 +103,10 @@ def plot_curves(history: Mapping[str, Sequence[float]], path: Path) -> Path:
         for panel, (title, lines) in zip(axes[0], panels.items(), strict=True):
             for label, values in lines.items():
                 panel.plot(range(1, len(values) + 1), values, marker=".", label=label)
+            if best_epoch and "validation" in lines:
+                mark_kept_epoch(panel, lines["validation"], best_epoch, blended_rmse)
             panel.set_title(title, y=1.0)
-            panel.set_xlabel("epoch")
+            panel.set_xlabel("epoch, without the set-up" if title in _COSTS else "epoch")
             panel.xaxis.set_label_coords(0.5, -0.1)
             panel.xaxis.set_major_locator(
                 MaxNLocator(7, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)

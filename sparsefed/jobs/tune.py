@@ -15,13 +15,15 @@ from sparsefed.config.schema import Config
 from sparsefed.errors import ConfigError, TrainingError
 from sparsefed.files import atomic_write
 from sparsefed.jobs.ignored_keys import say_ignored
-from sparsefed.jobs.trials import FACTORS, Trials, factor_range, rounded, setting
+from sparsefed.jobs.trials.runner import Trials
+from sparsefed.jobs.trials.settings import FACTORS, factor_range, rounded, setting
 from sparsefed.model.modes import mode_of
 from sparsefed.party.rating.series.folder import has_series
 from sparsefed.progress import track
 from sparsefed.runs.folder import open_report_folder
 from sparsefed.runs.formats import write_json
 from sparsefed.tracking.run import Run, start_run
+from sparsefed.tracking.runs_table import child_name, run_name
 
 log = logging.getLogger(__name__)
 
@@ -61,16 +63,20 @@ def tune(config: Config, out: Path | None = None) -> Tuning:
             raise ConfigError("split.validation: tune scores on this part alone. Set it to 0.1.")
         how = _how(trials)
         log.info(how)
-        with start_run(config, folder.resolve().name) as run:
+        with start_run(config, run_name(config, "tune")) as run:
             trials.describe(run, config)
             best, tried = _search(trials, metric, run)
             run.metrics({metric: best["score"]})
             run.artifact(folder / BEST_CONFIG)
-            spent = {"epsilon_charged": trials.epsilon_charged, "epsilon_left": trials.epsilon_left}
+            releases = trials.releases
+            spent = {
+                "epsilon_charged": releases.epsilon_charged,
+                "epsilon_left": releases.epsilon_left,
+            }
             content = {"metric": metric, "how": how, "best": best, "trials": tried}
             run.artifact(write_json(folder / REPORT, content | {"privacy": spent}))
     scores = tried[0]["score"], best["score"]
-    return Tuning(folder / BEST_CONFIG, metric, *scores, best["settings"], how, trials.spending)
+    return Tuning(folder / BEST_CONFIG, metric, *scores, best["settings"], how, releases.spending)
 
 
 def _search(trials: Trials, metric: str, parent: Run) -> tuple[Trial, list[Trial]]:
@@ -83,7 +89,7 @@ def _search(trials: Trials, metric: str, parent: Run) -> tuple[Trial, list[Trial
         trial = study.ask(space)
         settings = {key: rounded(key, x) if number else x for key, x in trial.params.items()}
         candidate = load_config(config, settings)
-        with start_run(candidate, f"trial {number + 1}", parent) as run:
+        with start_run(candidate, child_name(config, f"trial {number + 1}"), parent) as run:
             trials.describe(run, candidate)
             loss, outcome = trials.attempt(candidate)
             score = abs(loss) if math.isfinite(loss) else None
@@ -113,7 +119,7 @@ def _space(config: Config, keys: list[str]) -> dict[str, BaseDistribution]:
 def _how(trials: Trials) -> str:
     """A sentence on how the trials get at the links."""
     config = trials.config
-    if config.model.kind == "mf":
+    if not trials.mode.uses_links:
         return "Trials use no links."
     if trials.reads_links:
         return "Trials run in the clear, in this process, because both files are here."

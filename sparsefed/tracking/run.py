@@ -20,11 +20,12 @@ from sparsefed.config.redaction import public_config
 from sparsefed.config.schema import Config
 from sparsefed.config.tracking import TrackingConfig
 from sparsefed.data.cells import safe_cell
+from sparsefed.model.modes import mode_of
 from sparsefed.runs.folder import RUNS
 from sparsefed.tracking.delivery import Delivery
 from sparsefed.tracking.journal import Journal
 from sparsefed.tracking.mlflow_store import without_mlflow_retries
-from sparsefed.tracking.runs_table import result_tags, scores, setting_tags
+from sparsefed.tracking.runs_table import result_tags, scores
 
 log = logging.getLogger(__name__)
 
@@ -48,11 +49,10 @@ class Run:
             self._delivery.catch_up()
         return self._delivery.sender.run_ids.get(self.key, "")
 
-    @property
-    def last_step(self) -> int:
-        """The highest step that has metrics, counting those from before a resume."""
-        events = self._journal.events
-        return max((e.get("step") or 0 for e in events if e["run"] == self.key), default=0)
+    def last_step(self, metric: str) -> int:
+        """Return the highest step that has this metric, counting those from before a resume."""
+        events = (e for e in self._journal.events if (e["run"], e["kind"]) == (self.key, "metrics"))
+        return max((e["step"] or 0 for e in events if metric in e["values"]), default=0)
 
     def params(self, values: Mapping[str, Any]) -> None:
         self._journal.append(self.key, "params", values=_as_text(values))
@@ -91,7 +91,7 @@ class Run:
         public = public_config(config)
         self.params(flatten(public))
         self._journal.append(self.key, "text", name="config.yaml", text=dump_config(public))
-        self._show_unless_set(setting_tags(config))
+        self._show_unless_set(mode_of(config).tags())
 
     def _show_unless_set(self, columns: dict[str, str]) -> None:
         if tags := {name: text for name, text in columns.items() if name not in self._shown}:

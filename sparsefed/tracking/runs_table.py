@@ -1,58 +1,48 @@
-"""What the UI's table of runs shows: scores that sort, tags in words, and the view of them."""
+"""What the UI's table of runs shows: their names, scores that sort, and tags in words."""
 
-import json
 import math
 from collections.abc import Mapping
 from pathlib import PurePath
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from sparsefed.config.schema import Config
+from sparsefed.config.schema import Config
+from sparsefed.model.modes import mode_of
 
-VIEW = "sparsefed"
-VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"  # where the UI's own Share button stores a view
-# In pixels, with the scores first, since MLflow's assistant takes a quarter of the window.
-# The metrics sort as numbers. The tag ``score`` gives any job's result in words.
-_WIDTHS = {
-    "metrics.`RMSE`": 80,
-    "metrics.`NDCG`": 80,
-    "metrics.`new_NDCG`": 105,
-    "tags.`epsilon`": 85,
-    "tags.`protocol`": 90,
-    "tags.`traffic`": 85,
-    "duration": 85,
-    "attributes.`Dataset`": 135,
-    "tags.`score`": 240,
-    "tags.`verdict`": 200,
-}
-EXPERIMENT_TAGS = {
-    # Without this, the UI opens an experiment on its pages for language models.
-    "mlflow.experimentKind": "custom_model_development",
-    VIEW_TAG: json.dumps(
-        {"selectedColumns": [*_WIDTHS], "columnOrder": [*_WIDTHS], "columnWidths": _WIDTHS}
-    ),
-}
+# The models with no graph. Plain MF has no biases and no blend either, as in the paper.
+PLAIN_MF, BLENDED_MF, BIASED_MF = "plain MF", "blended MF", "biased MF"
+
 _LABELS = {"RMSE": "RMSE", "NDCG": "NDCG@10", "new_NDCG": "new users"}
 MB = 1e6
 
 
-def data_name(config: "Config") -> str:
+def data_name(config: Config) -> str:
     """A short name for the data, which gives away no path."""
     folder = PurePath(config.data.dir.removeprefix("synthetic:")).name
     return folder if folder.strip(".") else PurePath(config.data.ratings or "ratings").name
 
 
-def setting_tags(config: "Config") -> dict[str, str]:
-    """Return the columns ``protocol`` and ``epsilon``, as far as the config settles them."""
-    if config.model.kind == "mf":
-        return {"protocol": "none (mf)", "epsilon": "0"}
-    if config.privacy.release == "exact":
-        return {"protocol": config.protocol.name, "epsilon": "∞ (exact)"}
-    epsilon = config.privacy.epsilon
-    return {"protocol": "tallies"} | ({} if epsilon is None else {"epsilon": f"{epsilon:g}"})
+def run_name(config: Config, what: str | None = None) -> str:
+    """Return the name of a job's run, such as "paper-epinions: ins" or "demo: compare".
+
+    ``what`` names the job. A training leaves it out, and is named for its model.
+    """
+    return config.tracking.run_name or child_name(config, what or model_name(config))
 
 
-def scores(config: "Config", metrics: Mapping[str, float]) -> dict[str, float]:
+def child_name(config: Config, what: str) -> str:
+    """Return the name of a run below a job's own, such as "demo: plain MF"."""
+    return f"{config.tracking.run_name or config.name or data_name(config)}: {what}"
+
+
+def model_name(config: Config) -> str:
+    """Return the protocol's name, or for a model with no graph the name of its row in a table."""
+    if (mode := mode_of(config)).uses_links:
+        return mode.label
+    if config.model.biases:
+        return BIASED_MF
+    return BLENDED_MF if config.model.blend else PLAIN_MF
+
+
+def scores(config: Config, metrics: Mapping[str, float]) -> dict[str, float]:
     """Return the columns that sort: what the model was trained for, on the test part if it has one.
 
     A model of ratings has an NDCG too, but a poor one that would only mislead beside the others.
@@ -66,7 +56,7 @@ def scores(config: "Config", metrics: Mapping[str, float]) -> dict[str, float]:
     }
 
 
-def result_tags(config: "Config", metrics: Mapping[str, float]) -> dict[str, str]:
+def result_tags(config: Config, metrics: Mapping[str, float]) -> dict[str, str]:
     """Return the columns ``score`` and ``traffic``, and ``epsilon`` if a release has settled it."""
     tags = {"epsilon": f"{metrics['epsilon']:g}"} if "epsilon" in metrics else {}
     if found := scores(config, metrics):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sparsefed.tracking.mlflow_store import open_client, sqlite_file
-from sparsefed.tracking.runs_table import EXPERIMENT_TAGS, VIEW_TAG
+from sparsefed.tracking.view import EXPERIMENT_TAGS, VIEW_TAG
 
 KEY_TAG = "sparsefed.key"  # lets a run be found again when its id never came back
 

@@ -19,7 +19,7 @@ from sparsefed.config.redaction import public_uri, without_credentials
 from sparsefed.errors import InputError, SparsefedError
 from sparsefed.tracking.delivery import usable_uri
 from sparsefed.tracking.mlflow_store import ENVIRONMENT, database_for, sqlite_file
-from sparsefed.tracking.runs_table import VIEW, VIEW_TAG
+from sparsefed.tracking.view import VIEW, VIEW_TAG
 
 LOOPBACK = "127.0.0.1"
 DEFAULT_PORT = 5000

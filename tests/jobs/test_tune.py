@@ -4,7 +4,7 @@ import pytest
 
 from sparsefed import ConfigError, SoRecTrainer, TrainingError, load_config
 from sparsefed.config.load import dump_config
-from sparsefed.jobs import trials
+from sparsefed.jobs.trials import runner
 from sparsefed.jobs.tune import tune
 from sparsefed.model.metrics import evaluate
 from tests.support.communities import IMPLICIT, PRIVATE, remote_party, settings, world, write_files
@@ -32,14 +32,14 @@ def test_the_command_writes_a_config_that_gives_the_reported_score(tmp_path):
 def test_the_test_part_has_no_say(tmp_path, monkeypatch):
     config = settings(QUICK, write_files(tmp_path))
     honest = tune(config, tmp_path / "a")
-    split = trials.split_ratings
+    split = runner.split_ratings
 
     def spoilt(*arguments):
         dataset = split(*arguments)
         dataset.test.value[:] = float("nan")
         return dataset
 
-    monkeypatch.setattr(trials, "split_ratings", spoilt)
+    monkeypatch.setattr(runner, "split_ratings", spoilt)
     found = tune(config, tmp_path / "b")
     assert (found.best_score, found.best_settings) == (honest.best_score, honest.best_settings)
 

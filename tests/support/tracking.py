@@ -29,3 +29,16 @@ def as_mlflow_2(method, path):
 def models_of(client, run_id):
     experiment = client.get_run(run_id).info.experiment_id
     return client.search_logged_models([experiment], f"source_run_id = '{run_id}'")
+
+
+def curve(client, run, name):
+    """A run's metric, by step."""
+    points = client.get_metric_history(run.info.run_id, name)
+    return {point.step: point.value for point in sorted(points, key=lambda point: point.step)}
+
+
+def children(client, parent_id):
+    """The runs below this one, by name."""
+    experiment = client.get_run(parent_id).info.experiment_id
+    runs = client.search_runs([experiment], f"tags.`mlflow.parentRunId` = '{parent_id}'")
+    return {run.info.run_name: run for run in runs}

@@ -9,7 +9,8 @@ import pytest
 from sparsefed import load_config, train
 from sparsefed.cli.summary import ui_command
 from sparsefed.tracking.run import start_run
-from sparsefed.tracking.runs_table import VIEW_TAG, data_name
+from sparsefed.tracking.runs_table import data_name
+from sparsefed.tracking.view import VIEW_TAG
 from tests.support.runs import fail_after_epoch, small_config
 from tests.support.tracking import load_pyfunc, steps
 
@@ -36,6 +37,7 @@ def test_resumes_go_into_the_same_run(tmp_path, uri, client, monkeypatch):
     config = small_config(
         tmp_path, {"tracking.uri": uri, "model.kind": "mf", "split.validation": 0}
     )
+    config = load_config(config, {"tracking.run_name": "twice"})
     fail_after_epoch(monkeypatch, 2, KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt):
         train(config, tmp_path / "twice")

@@ -2,176 +2,169 @@
 
 import logging
 import math
+import time
 from dataclasses import replace
-from operator import itemgetter
 
-from sparsefed.compute.memory import limit_bytes
 from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
-from sparsefed.errors import TrainingError
-from sparsefed.jobs.compare import report
-from sparsefed.jobs.compare.report import ModelResults
-from sparsefed.jobs.compare.search import EPOCHS, OPTIMIZER, best_fit, most_epochs
-from sparsefed.jobs.trials import FACTORS, Fit, Trials, setting, without
-from sparsefed.model.controls.baselines import baseline_errors
-from sparsefed.model.controls.ease import ease_bytes, tuned_ease
-from sparsefed.model.metrics import (
-    UserScores,
-    best_scored,
-    error_terms,
-    list_terms,
-    most_popular,
-    rating_terms,
-)
+from sparsefed.jobs.compare.baselines import Baselines
+from sparsefed.jobs.compare.forecast import announce_secure_runs
+from sparsefed.jobs.compare.lineup import Contender, lineup, without_graph
+from sparsefed.jobs.compare.paper_table import PaperTable, Training
+from sparsefed.jobs.compare.publish import log_training
+from sparsefed.jobs.compare.report import SOCIAL, ModelResults
+from sparsefed.jobs.compare.search import SplitSearch, most_epochs
+from sparsefed.jobs.trials.fit import Fit
+from sparsefed.jobs.trials.runner import Trials
+from sparsefed.jobs.trials.settings import EPOCHS, FACTORS, OPTIMIZER, setting
+from sparsefed.model.metrics import UserScores, best_scored, list_scores, means, rating_scores
+from sparsefed.model.modes import mode_of
 from sparsefed.progress import bar
 from sparsefed.tracking.run import Run, start_run
+from sparsefed.tracking.runs_table import PLAIN_MF, child_name, model_name
 
 log = logging.getLogger(__name__)
 
-BIASES = "model.biases"
+TestScores = dict[str, UserScores]
 
 
 class Contenders:
-    """The rows of a comparison, which ``run`` fills."""
+    """Runs one comparison. Each trained model becomes an MLflow run below ``parent``."""
 
     def __init__(self, trials: Trials, parent: Run) -> None:
         self._trials, self._parent = trials, parent
-        self._rows: dict[str, ModelResults] = {}
-        self._searched: dict[bool, Fit] = {}  # this seed's best without links, by model.biases
-        self._ease: tuple[Dataset, dict[str, UserScores], float] | None = None
-        self.twin = report.PLAIN_MF
+        self._trained_rows: dict[str, ModelResults] = {}
+        self._baselines = Baselines(trials.config)
+        self.paper_table = PaperTable()
+        """The trainings on the splits that ran under ``compare.protocols``."""
+        self.twin = PLAIN_MF
         """The control that differs from the social model in the graph alone."""
 
     def run(self) -> list[ModelResults]:
+        """Train and score every model on every split, and return the table's rows."""
         trials = self._trials
-        self._announce()
-        with bar("Comparing", len(trials.seeds) * len(self._configs(trials.config))) as advance:
+        self._say_how_links_are_used()
+        with bar("Comparing", len(trials.seeds)) as advance:
             for number, seed in enumerate(trials.seeds, start=1):
-                log.info("%s %d of %d.", trials.unit.capitalize(), number, len(trials.seeds))
-                self._searched.clear()
-                for name, config in self._configs(
-                    load_config(trials.config, {"seed": seed})
-                ).items():
-                    secure = name == report.SOCIAL and number <= config.compare.secure_seeds
-                    title = f"{name}, {trials.unit} {number if trials.folds else seed}"
-                    with start_run(trials.config, title, self._parent) as run:
-                        fit = self._best(config, name == report.SHUFFLED, secure)
-                        self._record(name, fit, run)
-                    advance(1)
-                self._score_baselines(fit)
-        return sorted(self._rows.values(), key=lambda row: row.epsilon or 0)
+                if len(trials.seeds) > 1:
+                    log.info("%s %d of %d.", trials.unit.capitalize(), number, len(trials.seeds))
+                config = load_config(trials.config, {"seed": seed})
+                social = trials.resolved(config)
+                self.twin = model_name(without_graph(social))
+                contenders, search = lineup(config, social), SplitSearch(trials)
+                for contender in contenders:
+                    fit = self._train(contender, search, number <= config.compare.secure_seeds)
+                    advance(1 / len(contenders))
+                self._baselines.score(trials.dataset(seed), fit.model.popularity)
+        rows = [*self._trained_rows.values(), *self._baselines.rows]
+        return sorted(rows, key=lambda row: row.epsilon or 0)  # the private rows come last
 
-    def _configs(self, config: Config) -> dict[str, Config]:
-        """The models to train: the social one, its controls, and a private one for each ε."""
-        # All start with the social model's optimiser and width, whether given or chosen.
-        chosen = self._trials.resolved(config)
-        config = load_config(
-            config, {key: setting(chosen, key) for key in (OPTIMIZER, FACTORS, BIASES)}
-        )
-        self.twin = report.BIASED_MF if config.model.biases else report.PLAIN_MF
-        configs = {report.SOCIAL: chosen, report.SHUFFLED: chosen}
-        for name, biases in {report.PLAIN_MF: False, report.BIASED_MF: True}.items():
-            same = name == self.twin or config.model.feedback == "implicit"
-            start = config if same else without(config, "model.beta")  # biases want another penalty
-            configs[name] = load_config(start, {"model.kind": "mf", BIASES: biases})
-        for epsilon in sorted(set(config.compare.epsilons)):
-            keys = {"privacy.release": "private", "privacy.epsilon": epsilon}
-            configs[f"private, ε = {epsilon:g}"] = load_config(
-                chosen, keys | {"protocol.name": "prepared"}
-            )
-        return configs
-
-    def _announce(self) -> None:
-        """Say how the links will be used, before they are."""
-        trials, config = self._trials, self._trials.config
-        if trials.reads_links:
-            log.info("Both files are here, so settings are searched in the clear, in this process.")
-        elif not trials.one_split and trials.trains_on_links(config):
-            log.warning(
-                "The links are remote, so each trial that uses them is a secure training with "
-                "exact releases: up to %d trainings, of up to %d products each. compare.trials=1 "
-                "keeps the config's settings and epochs.",
-                2 * config.compare.trials * len(trials.seeds),
-                math.ceil(most_epochs(config) / config.train.refresh),
-            )
-        elif not trials.one_split:
-            log.warning(
-                "The links are remote, so this makes up to %d trainings with exact releases.",
-                2 * min(config.compare.trials, 2) * len(trials.seeds),
-            )
-
-    def _best(self, config: Config, shuffled: bool, secure: bool) -> Fit:
-        """The model with the settings that validate best."""
-        trials = self._trials
-        if config.model.kind == "mf":
-            return self._best_without_links(config)
-        if secure and config.privacy.release == "private":
+    def _train(self, contender: Contender, search: SplitSearch, is_secure_split: bool) -> Fit:
+        """Find one model's best settings on this split, and record the model that they give."""
+        trials, config, began = self._trials, contender.config, time.time()
+        wants_protocol = is_secure_split and contender.name == SOCIAL
+        if wants_protocol and trials.mode.is_private:
             trials.release(config, secure=True)  # the search and the shuffled graph then reuse it
-        if trials.trains_on_links(config):
-            best = best_fit(trials, config, shuffled, config.compare.trials)
+        fit = search.best(config, contender.shuffled)
+        if wants_protocol and trials.mode.opens_products and not trials.is_remote:
+            fit, scores = self._repeat_securely(fit, began)
         else:
-            best = self._best_after_twin(config, shuffled)
-        if secure and trials.local and config.privacy.release == "exact":
-            again = trials.fit(best.config, secure=True)
-            return replace(again, edges=best.edges, improving=best.improving)
-        return best
+            scores = self._score_and_log(fit, contender.name, began)
+        self._add_to_row(contender, fit, scores)
+        if is_secure_split and config.compare.protocols:
+            if contender.name == PLAIN_MF:
+                self.paper_table.plain_mf.append(self._training(fit, scores))
+            elif wants_protocol and trials.is_remote:  # where every training is a secure one
+                self.paper_table.add_secure(self._training(fit, scores))
+        return fit
 
-    def _best_without_links(self, config: Config) -> Fit:
-        if (biases := config.model.biases) not in self._searched:
-            alone = load_config(config, {"model.kind": "mf"})
-            self._searched[biases] = best_fit(self._trials, alone, False, config.compare.trials)
-        return self._searched[biases]
+    def _repeat_securely(self, clear: Fit, began: float) -> tuple[Fit, TestScores]:
+        """Train the model found in the clear again under each protocol, and return the first.
 
-    def _best_after_twin(self, config: Config, shuffled: bool) -> Fit:
-        """Where the links come in only after training, try the twin's best settings and its own."""
-        twin, keys = self._best_without_links(config), self._trials.searched_keys(config)
-        found = {key: setting(twin.config, key) for key in (*keys, OPTIMIZER, EPOCHS)}
-        tries = [load_config(config, found)]
-        tries += [config] if any(setting(config, key) != found[key] for key in keys) else []
-        _, best = min((self._trials.attempt(one, shuffled) for one in tries), key=itemgetter(0))
-        if isinstance(best, TrainingError):
-            raise best
-        return replace(best, edges=twin.edges, improving=twin.improving)
+        Without ``compare.protocols``, the one protocol is ``protocol.name``.
+        """
+        trials, config = self._trials, clear.config
+        listed = list(dict.fromkeys(config.compare.protocols))
+        configs = [load_config(config, {"protocol.name": name}) for name in listed] or [config]
+        if listed:
+            scores = self._score_and_log(clear, SOCIAL, began)
+            self.paper_table.clear.append(self._training(clear, scores))
+            if config.seed == trials.seeds[0]:
+                splits = min(config.compare.secure_seeds, len(trials.seeds))
+                announce_secure_runs(configs, clear, len(trials.graphs.links), splits)
+        results = []
+        for secure_config in configs:
+            log.info("Training the social model under `%s`.", secure_config.protocol.name)
+            began = time.time()
+            fit = trials.fit(secure_config, secure=True)
+            scores = self._score_and_log(fit, SOCIAL, began)
+            results.append((replace(fit, edges=clear.edges, improving=clear.improving), scores))
+            if listed:
+                self.paper_table.add_secure(self._training(fit, scores))
+        return results[0]
 
-    def _record(self, name: str, fit: Fit, run: Run) -> None:
-        trials, config, model = self._trials, fit.config, fit.model
-        epsilon = config.privacy.epsilon if name.startswith("private") else None
-        row = self._row(name, uses_links=config.model.kind == "sorec", epsilon=epsilon)
+    def _score_and_log(self, fit: Fit, row_name: str, began: float) -> TestScores:
+        """Score a model on the test part, and log it as an MLflow run that began at ``began``."""
+        trials, config = self._trials, fit.config
         dataset = trials.dataset(config.seed)
-        lists = list_terms(best_scored(model.score_rows), dataset, "test")
-        row.add_scores(rating_terms(model, dataset, "test") | lists)
-        keys = [*trials.searched_keys(config), FACTORS, OPTIMIZER, EPOCHS]
+        scores = _test_scores(fit, dataset)
+        used_protocol = fit.secure or fit.cost.total_bytes > 0  # `plain` is one, and is not secure
+        name = model_name(config) if row_name == SOCIAL and used_protocol else row_name
+        if len(trials.seeds) > 1:
+            number = trials.seeds.index(config.seed) + 1 if trials.folds else config.seed
+            name += f", {trials.unit} {number}"
+        with start_run(trials.config, child_name(config, name), self._parent, began=began) as run:
+            trials.describe(run, config)
+            run.tags({"sparsefed.model": row_name, "sparsefed.secure": fit.secure})
+            if mode_of(config).uses_links and trials.reads_links and not used_protocol:
+                run.show(protocol="in the clear")
+            log_training(run, fit, dataset, means(scores))
+        return scores
+
+    def _add_to_row(self, contender: Contender, fit: Fit, scores: TestScores) -> None:
+        name, config = contender.name, fit.config
+        new_row = ModelResults(name, mode_of(config).uses_links, contender.epsilon)
+        row = self._trained_rows.setdefault(name, new_row)
+        row.add_scores(scores)
+        keys = [*self._trials.searched_keys(config), FACTORS, OPTIMIZER, EPOCHS]
         row.settings.append({key: setting(config, key) for key in keys})
         row.secure.append(fit.secure)
         row.edges.append(fit.edges)
         row.improving.append(fit.improving)
-        trials.describe(run, config)
-        run.tags({"sparsefed.model": name, "sparsefed.secure": fit.secure})
-        if row.uses_links and trials.reads_links and not fit.secure:
-            run.show(protocol="in the clear")
-        for epoch, figures in enumerate(fit.history, start=1):
-            run.metrics(figures, epoch)
-        run.metrics(row.metrics[-1], len(fit.history))
 
-    def _score_baselines(self, fit: Fit) -> None:
-        """Add the rows that have no vectors, on the split of ``fit``."""
-        config, dataset = fit.config, self._trials.dataset(fit.config.seed)
-        popular = most_popular(fit.model.popularity)
-        self._row(report.POPULARITY).add_scores(list_terms(popular, dataset, "test"))
-        if config.model.feedback == "explicit":
-            errors = baseline_errors(dataset, "test")
-            for name, key in {report.MEAN: "mean", report.BIASES: "biases"}.items():
-                self._row(name).add_scores(error_terms(errors[key], dataset, "test"))
-        elif ease_bytes(dataset) <= limit_bytes(config.compute):
-            if self._ease is None or self._ease[0] is not dataset:  # seeds may share one split
-                ease, penalty = tuned_ease(dataset)
-                terms = list_terms(best_scored(ease.score_rows), dataset, "test")
-                self._ease = dataset, terms, penalty
-            self._row(report.EASE).add_scores(self._ease[1])
-            self._row(report.EASE).settings.append({"penalty": self._ease[2]})
+    def _training(self, fit: Fit, scores: TestScores) -> Training:
+        return Training.of(fit, self._trials.dataset(fit.config.seed), means(scores))
 
-    def _row(
-        self, name: str, uses_links: bool = False, epsilon: float | None = None
-    ) -> ModelResults:
-        return self._rows.setdefault(name, ModelResults(name, uses_links, epsilon))
+    def _say_how_links_are_used(self) -> None:
+        """Tell the user beforehand, since every exact release gives away more of the links."""
+        trials, config = self._trials, self._trials.config
+        if trials.reads_links:
+            if config.compare.trials > 1:
+                log.info(
+                    "Both files are here, so settings are searched in the clear, in this process."
+                )
+        elif trials.mode.opens_products:
+            _warn_of_exact_releases(config, len(trials.seeds), trials.trains_on_links(config))
+
+
+def _test_scores(fit: Fit, dataset: Dataset) -> TestScores:
+    lists = list_scores(best_scored(fit.model.score_rows), dataset, "test")
+    return rating_scores(fit.model, dataset, "test") | lists
+
+
+def _warn_of_exact_releases(config: Config, splits: int, trains_on_links: bool) -> None:
+    searches = 2 * splits  # the social model's and the shuffled graph's
+    if trains_on_links:
+        log.warning(
+            "The links are remote, so each trial that uses them is a secure training with "
+            "exact releases: up to %d trainings, of up to %d products each. compare.trials=1 "
+            "keeps the config's settings and epochs.",
+            searches * config.compare.trials,
+            math.ceil(most_epochs(config) / config.train.refresh),
+        )
+    else:  # a search then tries only its twin's best settings and its own
+        log.warning(
+            "The links are remote, so this makes up to %d trainings with exact releases.",
+            searches * min(config.compare.trials, 2),
+        )

@@ -37,7 +37,7 @@ class Gain:
 
 @dataclass(frozen=True, eq=False)
 class UserTotals:
-    """One metric under one seed: the sum and the number of each scored user's terms."""
+    """One metric under one seed: the sum and the number of each scored user's values."""
 
     users: np.ndarray
     sums: np.ndarray
@@ -46,9 +46,9 @@ class UserTotals:
     """Whether these are squared errors, whose root mean is better when lower."""
 
     @classmethod
-    def of(cls, terms: UserScores) -> Self:
-        users, place, counts = np.unique(terms.users, return_inverse=True, return_counts=True)
-        return cls(users, np.bincount(place, terms.values), counts, terms.squared)
+    def of(cls, scores: UserScores) -> Self:
+        users, place, counts = np.unique(scores.users, return_inverse=True, return_counts=True)
+        return cls(users, np.bincount(place, scores.values), counts, scores.squared)
 
 
 def gain_over(model: Sequence[UserTotals], controls: Sequence[Sequence[UserTotals]]) -> Gain:

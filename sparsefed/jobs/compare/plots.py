@@ -1,9 +1,13 @@
 """The figures of a comparison."""
 
 from pathlib import Path
+from typing import Any
 
+from sparsefed.jobs.compare.paper_table import PaperTable, mean_cost
 from sparsefed.jobs.compare.report import LABELS, MEAN, SHUFFLED, Comparison
-from sparsefed.jobs.plots import new_figure, save
+from sparsefed.jobs.plots import MB, mark_kept_epoch, new_figure, save
+from sparsefed.tracking.curves import scores_of
+from sparsefed.tracking.runs_table import PLAIN_MF
 
 ACCENT, MUTED = "tab:blue", "tab:gray"
 
@@ -59,3 +63,47 @@ def plot_epsilons(comparison: Comparison, path: Path) -> Path:
     panel.minorticks_off()
     figure.legend(loc="outside right upper", frameon=False)
     return save(figure, path)
+
+
+def plot_protocols(table: PaperTable, path: Path) -> Path:
+    """Each line's validation curve on the first split, and each protocol's seconds and traffic."""
+    figure, (curves, seconds, traffic) = new_figure(1, 3, (12.0, 4.0), width_ratios=[2.2, 1, 1])
+    _draw_curves(curves, table)
+    names = list(table.secure)
+    costs = [mean_cost(trainings) for trainings in table.secure.values()]
+    _draw_costs(seconds, names, [(cost.setup_seconds, cost.secure_seconds) for cost in costs])
+    _draw_costs(traffic, names, [(cost.setup_bytes / MB, cost.total_bytes / MB) for cost in costs])
+    seconds.set_title("secure seconds")
+    traffic.set_title("traffic, MB")
+    traffic.legend(frameon=False, ncols=2, loc="upper center", columnspacing=1)
+    return save(figure, path)
+
+
+def _draw_curves(panel: Any, table: PaperTable) -> None:
+    firsts = {name: trainings[0] for name, trainings in table.lines.items()}
+    scores = scores_of(firsts[PLAIN_MF].history[0])
+    watched = ("validation_rmse", "validation_margin", "train_rmse", "train_loss")
+    metric = next(name for name in watched if name in scores)
+    for place, (name, training) in enumerate(firsts.items()):
+        values = [epoch[metric] for epoch in training.history]
+        # The social model's curves coincide, so each is drawn narrower than the one before.
+        style = {"linewidth": 1.5 + 3 * (len(firsts) - 2 - place), "color": f"C{place}"}
+        if name == PLAIN_MF:
+            style = {"linewidth": 1.5, "color": MUTED}
+        panel.plot(range(1, len(values) + 1), values, label=name, **style)
+        mark_kept_epoch(panel, values, training.best_epoch, training.blended_rmse)
+    title = metric.replace("_", " ").replace("rmse", "RMSE")
+    panel.set(title=title, xlabel="epoch")
+    panel.locator_params(axis="x", integer=True)
+    handles = dict(zip(*reversed(panel.get_legend_handles_labels()), strict=True))
+    labels = sorted(handles, key=lambda label: label not in firsts)  # each mark once, and last
+    panel.legend([handles[label] for label in labels], labels, frameon=False)
+
+
+def _draw_costs(panel: Any, names: list[str], setups_and_totals: list[tuple[float, float]]) -> None:
+    setups = [setup for setup, _ in setups_and_totals]
+    products = [total - setup for setup, total in setups_and_totals]
+    panel.bar(names, setups, color=MUTED, label="set-up")
+    tops = panel.bar(names, products, bottom=setups, color=ACCENT, label="products")
+    panel.bar_label(tops, [f"{total:,.1f}" for _, total in setups_and_totals])
+    panel.set_ylim(0, 1.2 * panel.get_ylim()[1])  # room for the legend

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from sparsefed.jobs.compare.gain import FEWEST_USERS, Gain, UserTotals, gain_over
+from sparsefed.jobs.compare.paper_table import PaperTable
 from sparsefed.model.metrics import UserScores
+from sparsefed.tracking.runs_table import PLAIN_MF
 
 SOCIAL, SHUFFLED = "social model", "shuffled graph"
-PLAIN_MF, BIASED_MF, POPULARITY = "plain MF", "biased MF", "popularity"
-MEAN, BIASES, EASE = "mean rating", "biases alone", "EASE"
+POPULARITY, MEAN, BIASES, EASE = "popularity", "mean rating", "biases alone", "EASE"
 
 # The metrics of the first table, and of the one that has users with and without a history apart.
 OVERALL = {
@@ -52,10 +53,10 @@ class ModelResults:
     by_user: dict[str, list[UserTotals]] = field(default_factory=dict, repr=False)
     """RMSE and NDCG for each user, from which the intervals come."""
 
-    def add_scores(self, terms: dict[str, UserScores]) -> None:
+    def add_scores(self, scores: dict[str, UserScores]) -> None:
         """Record one more seed's scores on the test part."""
-        self.metrics.append({f"test_{name}": its.mean() for name, its in terms.items()})
-        for name, its in terms.items():
+        self.metrics.append({f"test_{name}": its.mean() for name, its in scores.items()})
+        for name, its in scores.items():
             if name.endswith(("rmse", "ndcg_at_10")):
                 self.by_user.setdefault(f"test_{name}", []).append(UserTotals.of(its))
 
@@ -91,6 +92,8 @@ class Comparison:
     """The control that differs from the social model in the graph alone."""
     epsilon_charged: float = 0.0
     epsilon_left: float | None = None
+    paper_table: PaperTable = field(default_factory=PaperTable)
+    """The trainings under ``compare.protocols``."""
     _gains: dict[tuple[str, ...], Gain] = field(default_factory=dict)
 
     @property
@@ -105,7 +108,14 @@ class Comparison:
         return "\n\n".join([self.table(), "\n".join(self.notes), self.verdict])
 
     def table(self) -> str:
-        """Each model's scores. Users with and without a history follow, with the gain for each."""
+        """Each model's scores, after the paper's table if ``compare.protocols`` asked for one."""
+        if not (paper := self.paper_table).secure:
+            return self._models_table()
+        cells = paper.cells(self.headline, LABELS[self.headline])
+        return f"{_aligned(cells)}\n{paper.caption(self.unit)}\n\n{self._models_table()}"
+
+    def _models_table(self) -> str:
+        """Users with and without a history follow all users, with the gain for each."""
         first = [metric for metric in self.columns if metric in OVERALL] or self.columns
         lines = self._lines(first)
         optimisers = [{s.get("train.optimizer", "-") for s in row.settings} for row in self.rows]
@@ -202,6 +212,7 @@ class Comparison:
             "seeds": self.seeds,
             "folds": self.folds,
             "rows": rows,
+            "protocols": self.paper_table.as_list(),
             "notes": self.notes,
             "mlflow_run_id": self.mlflow_run_id,
         }

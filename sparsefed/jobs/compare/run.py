@@ -15,17 +15,23 @@ from sparsefed.jobs.compare.contenders import Contenders
 from sparsefed.jobs.compare.gain import FEWEST_USERS
 from sparsefed.jobs.compare.publish import REPORT, publish
 from sparsefed.jobs.compare.report import Comparison, ModelResults
-from sparsefed.jobs.compare.search import EPOCHS
 from sparsefed.jobs.compare.welcomed import compare_welcomed
 from sparsefed.jobs.ignored_keys import say_ignored
-from sparsefed.jobs.trials import Trials
+from sparsefed.jobs.trials.runner import Trials
+from sparsefed.jobs.trials.settings import EPOCHS
 from sparsefed.model.modes import mode_of
 from sparsefed.model.saved import load_model
+from sparsefed.protocols import registry
 from sparsefed.runs.folder import open_report_folder
 from sparsefed.tracking.run import start_run
+from sparsefed.tracking.runs_table import run_name
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+PLAIN_MF_NOTE = "Plain MF has no graph, no biases and no blend. "
+BIASES_NOTE = "Biased MF adds biases."
+BLEND_NOTE = "Biased MF adds both, and blended MF only the blend."
 
 
 def compare(
@@ -50,13 +56,15 @@ def compare(
             return _welcomed(settings, folder, ratings, welcomed)
         trials = Trials(settings, folder, ratings, links, settings.compare.folds)
         _check(trials)
-        with start_run(settings, folder.resolve().name) as run:
+        with start_run(settings, run_name(settings, "compare")) as run:
             trials.describe(run, settings)
             contenders = Contenders(trials, run)
             with trials:
                 rows = contenders.run()
             run.metrics({"total_bytes": trials.traffic})
-            return publish(_comparison(rows, contenders.twin, trials), run)
+            comparison = _comparison(rows, contenders, trials)
+            run.show(protocol=comparison.protocol)
+            return publish(comparison, run)
 
 
 def _welcomed(
@@ -71,13 +79,16 @@ def _welcomed(
     # Newcomers have few ratings, and the filter would leave only the keenest of them.
     ratings = load_ratings(load_config(config, {"data.min_interactions": 0}), frame)
     comparison = compare_welcomed(model, ratings, config.seed, folder)
-    with start_run(config, folder.resolve().name) as run:
+    with start_run(config, run_name(config, "welcomed users")) as run:
         run.config(config)
         return publish(comparison, run)
 
 
 def _check(trials: Trials) -> None:
+    """Refuse a comparison that cannot be made, before anything is trained or spent."""
     config = trials.config
+    if config.compare.protocols:
+        _check_protocols(trials)
     if config.compare.epsilons and not trials.reads_links:
         raise ConfigError(
             "compare.epsilons needs a new release for each value and seed, so it runs only where "
@@ -101,7 +112,27 @@ def _check(trials: Trials) -> None:
         )
 
 
-def _comparison(rows: list[ModelResults], twin: str, trials: Trials) -> Comparison:
+def _check_protocols(trials: Trials) -> None:
+    config = trials.config
+    for name in config.compare.protocols:
+        registry.get(name, "compare.protocols")
+    if not trials.mode.opens_products:
+        raise ConfigError(
+            "compare.protocols: a private release uses tallies, and none of these protocols. "
+            "Leave the key out, or set privacy.release=exact."
+        )
+    if not config.compare.secure_seeds:
+        raise ConfigError(
+            "compare.protocols: compare.secure_seeds=0 lets nothing run under them. Set it to 1."
+        )
+    if trials.is_remote and set(config.compare.protocols) != {config.protocol.name}:
+        raise ConfigError(
+            "compare.protocols: with a remote social party, a comparison has one session, under "
+            f"protocol.name. Set the key to [{config.protocol.name}], or leave out peer.address."
+        )
+
+
+def _comparison(rows: list[ModelResults], contenders: Contenders, trials: Trials) -> Comparison:
     config = trials.config
     # Unless users are held out whole, those who happen to have no history are seldom a fair sample.
     new = rows[0].by_user.get("test_new_ndcg_at_10", [])
@@ -121,13 +152,14 @@ def _comparison(rows: list[ModelResults], twin: str, trials: Trials) -> Comparis
         seeds=trials.seeds,
         columns=columns,
         headline=headline,
-        protocol="tallies" if config.privacy.release == "private" else config.protocol.name,
+        protocol=", ".join(contenders.paper_table.secure) or trials.mode.label,
         stored_release=trials.one_split and config.privacy.reuse is not None,
         notes=_notes(rows, trials),
         folds=trials.folds,
-        twin=twin,
-        epsilon_charged=trials.epsilon_charged,
-        epsilon_left=trials.epsilon_left,
+        twin=contenders.twin,
+        epsilon_charged=trials.releases.epsilon_charged,
+        epsilon_left=trials.releases.epsilon_left,
+        paper_table=contenders.paper_table,
     )
 
 
@@ -140,8 +172,9 @@ def _notes(rows: list[ModelResults], trials: Trials) -> list[str]:
         if seeds > 1
         else "Test part, one seed."
     )
+    notes.append(PLAIN_MF_NOTE + (BLEND_NOTE if config.model.blend else BIASES_NOTE))
     if config.compare.trials > 1:
-        where = ", in the clear" if trials.reads_links and config.privacy.release == "exact" else ""
+        where = ", in the clear" if trials.reads_links and trials.mode.opens_products else ""
         notes.append(f"Each model's settings were chosen on the validation part{where}.")
     if config.model.feedback == "explicit":
         notes.append(
@@ -149,11 +182,11 @@ def _notes(rows: list[ModelResults], trials: Trials) -> list[str]:
         )
     elif all(row.name != report.EASE for row in rows):
         notes.append("EASE is left out: this many users and items would take too much memory.")
-    if config.privacy.release == "private" and config.privacy.epsilon is not None:
+    if trials.mode.is_private and config.privacy.epsilon is not None:
         notes.append(f"The social model has a private release at ε = {config.privacy.epsilon:g}.")
-    if trials.spending:
-        notes.append(trials.spending)
-    elif config.privacy.release == "private" or config.compare.epsilons:
+    if trials.releases.spending:
+        notes.append(trials.releases.spending)
+    elif trials.mode.is_private or config.compare.epsilons:
         notes.append("No social party's privacy budget was charged.")
     if trials.one_split and seeds > 1:
         notes.append("All seeds share one split and one release. Only starts and shuffles differ.")

@@ -5,27 +5,33 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from operator import itemgetter
 
 from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.errors import TrainingError
-from sparsefed.jobs.trials import (
+from sparsefed.jobs.compare.lineup import without_graph
+from sparsefed.jobs.trials.fit import Fit, History
+from sparsefed.jobs.trials.runner import Trials
+from sparsefed.jobs.trials.settings import (
+    ALPHA,
+    BETA,
+    EPOCHS,
     FACTORS,
+    OPTIMIZER,
     RATE,
-    Fit,
-    History,
-    Trials,
     factor_range,
     rounded,
     setting,
     without,
 )
 from sparsefed.model.fitting.search import Point, Walk
+from sparsefed.model.modes import mode_of
+from sparsefed.tracking.runs_table import model_name
 
-OPTIMIZER, EPOCHS = "train.optimizer", "train.epochs"
 RIVALS = {"adam": "gd", "gd": "adam"}
 # The keys that each optimiser chooses afresh, since what suits one can ruin the other.
-OPTIMIZERS_OWN = ("model.alpha", "model.beta", RATE)
+OPTIMIZERS_OWN = (ALPHA, BETA, RATE)
 # A step multiplies or divides one setting, in one pass over the settings for each of these.
 STEPS = (4.0, 2.0, 1.4)
 # ALS starts near its best, and its trials are wide and slow. It keeps the width, and has one pass.
@@ -34,6 +40,44 @@ ALS_STEPS = (1.6,)
 LEAST_GAIN = 2e-4
 RECENT = 0.2  # the share of its epochs over which a trial must have gained that much to go on
 STRETCH = 10  # times train.epochs, for a trial that goes on gaining
+
+
+class SplitSearch:
+    """Finds each model's best settings on one split. No model without a graph is searched twice."""
+
+    def __init__(self, trials: Trials) -> None:
+        self._trials = trials
+        self._best_without_graph: dict[str, Fit] = {}  # by the model's name
+
+    def best(self, config: Config, shuffled: bool) -> Fit:
+        """Return the model that validates best among those tried, starting from ``config``."""
+        if not mode_of(config).uses_links:
+            return self._without_graph(config)
+        if self._trials.trains_on_links(config):
+            return best_fit(self._trials, config, shuffled, config.compare.trials)
+        return self._following_twin(config, shuffled)
+
+    def _without_graph(self, config: Config) -> Fit:
+        if (name := model_name(config)) not in self._best_without_graph:
+            found = best_fit(self._trials, config, False, config.compare.trials)
+            self._best_without_graph[name] = found
+        return self._best_without_graph[name]
+
+    def _following_twin(self, config: Config, shuffled: bool) -> Fit:
+        """Try only the best settings of the same model with no graph, and the config's own.
+
+        This is for models whose links come in after training, so that their vectors are the twin's.
+        """
+        twin, keys = self._without_graph(without_graph(config)), self._trials.searched_keys(config)
+        twins_settings = {key: setting(twin.config, key) for key in (*keys, OPTIMIZER, EPOCHS)}
+        candidates = [load_config(config, twins_settings)]
+        if any(setting(config, key) != twins_settings[key] for key in keys):
+            candidates.append(config)
+        attempts = (self._trials.attempt(candidate, shuffled) for candidate in candidates)
+        _, best = min(attempts, key=itemgetter(0))
+        if isinstance(best, TrainingError):
+            raise best
+        return replace(best, edges=twin.edges, improving=twin.improving)
 
 
 def most_epochs(config: Config) -> int:

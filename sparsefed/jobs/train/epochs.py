@@ -2,15 +2,15 @@
 
 import logging
 import time
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from sparsefed.compute.memory import peak_bytes
-from sparsefed.party.graph import Cost
+from sparsefed.party.graph import Cost, Graph
 from sparsefed.progress import bar
 from sparsefed.runs.checkpoint import Checkpoint
 from sparsefed.runs.folder import CHECKPOINT, Record, RunFolder
+from sparsefed.tracking.curves import EPOCH_PREFIX, log_epoch, scores_of
 from sparsefed.tracking.run import Run
 
 if TYPE_CHECKING:
@@ -22,7 +22,6 @@ log = logging.getLogger(__name__)
 # A checkpoint is due once the work since the last one has taken this many times as long as
 # writing it did, so checkpoints cost at most 5% at any size and on any disk.
 WORK_PER_CHECKPOINT = 20
-EPOCH_COSTS = ("seconds", "secure_seconds", "sent_bytes", "received_bytes")
 LOG_SECONDS = 30.0  # between lines of progress, for a log that shows no bar
 
 
@@ -37,13 +36,13 @@ class Meter:
 
     def add(self, cost: Cost) -> None:
         """Count a session that has ended."""
-        for name, value in _figures(cost).items():
+        for name, value in cost_figures(cost).items():
             self._earlier[name] = self._earlier.get(name, 0) + value
         self.save()
 
     def totals(self) -> dict[str, float]:
         cost = self.session.cost if self.session else Cost()
-        spent = {"seconds": time.perf_counter() - self._start, **_figures(cost)}
+        spent = {"seconds": time.perf_counter() - self._start, **cost_figures(cost)}
         return {name: value + self._earlier.get(name, 0) for name, value in spent.items()}
 
     def save(self) -> dict[str, float]:
@@ -65,15 +64,16 @@ def run_epochs(
     """Train until done. However that ends, the last whole epoch is on disk."""
     # An interrupt can land inside a step, so what gets saved is a copy taken between steps.
     latest = saved = start or Checkpoint(trainer.state(), ())
-    logged = run.last_step  # epochs after the checkpoint run again, and are not logged twice
+    # The epochs after the checkpoint run again, and are not logged twice.
+    logged = run.last_step(f"{EPOCH_PREFIX}seconds")
     save_at, say_at = 0.0, time.monotonic() + LOG_SECONDS
     try:
         with bar("Training", trainer.config.train.epochs - trainer.epoch) as advance:
             while not trainer.done:
-                figures = _step(trainer, meter)
+                figures = measured_step(trainer, meter.session)
                 history = (*latest.history, figures)
                 if trainer.epoch > logged:
-                    run.metrics(_curves(history), trainer.epoch)
+                    log_epoch(run, history)
                 latest = Checkpoint(trainer.state(), history)
                 if time.monotonic() >= save_at:
                     save_at, saved = _save(latest, folder, meter), latest
@@ -87,24 +87,31 @@ def run_epochs(
     return latest
 
 
-def _curves(history: Sequence[dict[str, float]]) -> dict[str, float]:
-    """Return the latest epoch's figures for MLflow, without any cost that no epoch has had.
+def measured_step(trainer: "SoRecTrainer", graph: Graph | None) -> dict[str, float]:
+    """Run one epoch, and return its scores and its costs.
 
-    Those would be charts of zeros. The prefix keeps the curves together in the UI.
+    A protocol sets itself up within the first epoch. That is left out, as the run's totals have it.
     """
-    idle = [name for name in EPOCH_COSTS if not any(epoch[name] for epoch in history)]
-    return {f"epoch_{name}": value for name, value in history[-1].items() if name not in idle}
+    before = _without_setup(graph)
+    scores = trainer.step()
+    return scores | {name: total - before[name] for name, total in _without_setup(graph).items()}
 
 
-def _figures(cost: Cost) -> dict[str, float]:
+def cost_figures(cost: Cost) -> dict[str, float]:
+    """Return a cost under the names that ``result.json`` and MLflow give it."""
     return asdict(cost) | {"total_bytes": cost.total_bytes}
 
 
-def _step(trainer: "SoRecTrainer", meter: Meter) -> dict[str, float]:
-    before = meter.totals()
-    scores = trainer.step()
-    after = meter.totals()
-    return scores | {name: after[name] - before[name] for name in EPOCH_COSTS}
+def _without_setup(graph: Graph | None) -> dict[str, float]:
+    """Return running totals of the clock and of the graph's costs, each without the set-up."""
+    cost = graph.cost if graph else Cost()
+    setup_received_bytes = cost.setup_bytes - cost.setup_sent_bytes
+    return {
+        "seconds": time.perf_counter() - cost.setup_seconds,
+        "secure_seconds": cost.secure_seconds - cost.setup_seconds,
+        "sent_bytes": cost.sent_bytes - cost.setup_sent_bytes,
+        "received_bytes": cost.received_bytes - setup_received_bytes,
+    }
 
 
 def _save(checkpoint: Checkpoint, folder: RunFolder, meter: Meter) -> float:
@@ -117,4 +124,4 @@ def _save(checkpoint: Checkpoint, folder: RunFolder, meter: Meter) -> float:
 
 
 def _scores(figures: dict[str, float]) -> str:
-    return ", ".join(f"{k} {v:.4f}" for k, v in figures.items() if k not in EPOCH_COSTS)
+    return ", ".join(f"{k} {v:.4f}" for k, v in scores_of(figures).items())

@@ -2,7 +2,8 @@
 
 import logging
 import re
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from sparsefed.data.split import Dataset
 from sparsefed.jobs.plots import plot_curves
@@ -15,6 +16,7 @@ from sparsefed.runs.checkpoint import Checkpoint
 from sparsefed.runs.folder import CURVES, MODEL, RESULT, RunFolder
 from sparsefed.runs.formats import write_json
 from sparsefed.runs.result import Result
+from sparsefed.tracking.curves import log_kept_model
 from sparsefed.tracking.run import Run
 
 if TYPE_CHECKING:
@@ -36,8 +38,10 @@ def publish(
     model.save(folder / MODEL)
     run.model(folder / MODEL)
     history = {name: [epoch[name] for epoch in end.history] for name in end.history[0]}
-    run.artifact(plot_curves(history, folder / CURVES))
     metrics = evaluate(model, dataset, "test") | evaluate(model, dataset, "validation")
+    blended = any(trainer.blend_weights.values())
+    blended_rmse = metrics.get("validation_rmse") if blended else None
+    run.artifact(plot_curves(history, folder / CURVES, best_epoch, blended_rmse))
     others: dict[str, float] = {}
     if model.feedback == "explicit":
         others = baselines(dataset, "test" if len(dataset.test) else "validation")
@@ -45,11 +49,12 @@ def publish(
     for warning in advice(trainer.config, end.history, metrics, others, trust):
         log.warning("%s", warning)
     others = others if len(dataset.test) else {}
-    cost, privacy = {"epochs": end.epoch, **meter.save()}, _privacy(trainer)
+    cost = {"epochs": end.epoch, **meter.save()}
+    privacy = trainer.mode.privacy_report(trainer.release)
     spent = {name: value for name, value in privacy.items() if name != "release"}
-    run.metrics({**metrics, **others, "best_epoch": best_epoch, **cost, **spent})
-    weights = trainer.blend_weights.items()  # their names have signs that MLflow refuses
-    run.params(sizes(dataset) | {"blend." + re.sub(r"\W+", "_", name): w for name, w in weights})
+    log_kept_model(run, end.history, best_epoch, metrics, blended)
+    run.metrics({**others, **cost, **spent})
+    run.params(model_params(dataset, trainer.blend_weights))
     result = Result(folder.path, sizes(dataset), metrics, cost, best_epoch, "", others, privacy)
     write_json(folder / RESULT, result.as_dict())
     return result
@@ -60,13 +65,8 @@ def sizes(dataset: Dataset) -> dict[str, int]:
     return {"users": len(dataset.users), "items": len(dataset.items), "ratings": ratings}
 
 
-def _privacy(trainer: "SoRecTrainer") -> dict[str, Any]:
-    """Return the ``privacy`` part of the result. Only a private release has an epsilon."""
-    config, release = trainer.config, trainer.release
-    charged = release is not None and config.privacy.reuse is None
-    return {
-        "release": "none" if config.model.kind == "mf" else config.privacy.release,
-        "epsilon": release.epsilon if release else None,
-        "epsilon_charged": release.epsilon if release and charged else 0.0,
-        "epsilon_left": getattr(release, "epsilon_left", None),
-    }
+def model_params(dataset: Dataset, blend_weights: Mapping[str, float]) -> dict[str, float]:
+    """Return the data's sizes and the blend's weights, as MLflow's parameters."""
+    # The weights' names have signs that MLflow refuses.
+    weights = {"blend." + re.sub(r"\W+", "_", name): w for name, w in blend_weights.items()}
+    return {**sizes(dataset), **weights}

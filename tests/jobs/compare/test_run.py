@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from sparsefed import ConfigError, compare, load_config
-from sparsefed.jobs import trials as trials_module
 from sparsefed.jobs.compare import plots
+from sparsefed.jobs.trials import releases, runner
 from sparsefed.model.release import clear_release
 from sparsefed.tracking.mlflow_store import open_client
 from tests.support.communities import IMPLICIT, PRIVATE, frames, remote_party, settings, write_files
@@ -32,7 +32,8 @@ def test_the_command_trains_securely_and_reports_everywhere(tmp_path):
     )
     assert result.exit_code == 0, result.stderr
     lines = result.stdout.splitlines()
-    assert all(line.startswith(name) for line, name in zip(lines[1:], MODELS, strict=False))
+    models = [*MODELS[:4], "blended MF", "popularity"]
+    assert all(line.startswith(name) for line, name in zip(lines[1:], models, strict=False))
     assert lines[1].endswith("securely (prepared), 1 of 2 seeds")
     assert lines[2].endswith("in the clear")
     report = json.loads((tmp_path / "out" / "compare.json").read_text())
@@ -50,9 +51,13 @@ def test_the_command_trains_securely_and_reports_everywhere(tmp_path):
         for child in client.search_runs([parent.info.experiment_id])
         if child.data.tags.get("mlflow.parentRunId") == parent.info.run_id
     }
-    assert set(children) == {f"{name}, seed {seed}" for name in MODELS[:4] for seed in (0, 1)}
+    assert set(children) == {
+        f"demo: {name}, seed {seed}"
+        for seed, social in enumerate(["prepared", "social model"])
+        for name in (social, *models[1:5])
+    }
     assert parent.inputs.dataset_inputs[0].dataset.name == tmp_path.name
-    logged = children["social model, seed 1"].metrics["test_rmse"]
+    logged = children["demo: social model, seed 1"].metrics["test_rmse"]
     assert logged == report["rows"][0]["metrics"][1]["test_rmse"]
 
 
@@ -151,7 +156,7 @@ def test_with_both_files_each_split_gets_its_own_release(tmp_path, monkeypatch):
         made.append(clear_release(*arguments))
         return made[-1]
 
-    monkeypatch.setattr(trials_module, "clear_release", counted)
+    monkeypatch.setattr(releases, "clear_release", counted)
     run(tmp_path, PRIVATE, {"compare.seeds": 2, "train.epochs": 2, "compare.epochs": 2})
     assert len(made) == len({release.votes.tobytes() for release in made}) == 2
 
@@ -170,13 +175,13 @@ def test_impossible_comparisons_are_refused(tmp_path, keys, message):
 
 
 def test_folds_test_every_rating_once_beside_the_mean_and_biases(tmp_path, monkeypatch):
-    parts, split = [], trials_module.split_ratings
+    parts, split = [], runner.split_ratings
 
     def noted(*arguments):
         parts.append(split(*arguments))
         return parts[-1]
 
-    monkeypatch.setattr(trials_module, "split_ratings", noted)
+    monkeypatch.setattr(runner, "split_ratings", noted)
     found = run(tmp_path, {"compare.folds": 4, "compare.trials": 1})
     tested = [pair for part in parts for pair in zip(part.test.user, part.test.item, strict=True)]
     assert len(tested) == len(set(tested)) == len(frames()[0])

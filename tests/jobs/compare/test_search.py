@@ -2,7 +2,7 @@ import pytest
 
 from sparsefed import TrainingError
 from sparsefed.jobs.compare.search import best_fit
-from sparsefed.jobs.trials import Trials
+from sparsefed.jobs.trials.runner import Trials
 from tests.support.communities import frames, parameters, settings
 
 BIASED = {"model.kind": "mf", "model.biases": True, "model.blend": False}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from tests.support.runs import command
 
-STORED = Path(__file__).parents[1] / "released" / "stored"
+STORED = Path(__file__).parents[2] / "released" / "stored"
 
 
 def test_stored_noisy_sums_serve_compare_and_tune_without_the_links(tmp_path, monkeypatch):

@@ -1,0 +1,1 @@
+"""Many trainings on one set of ratings, for ``compare`` and ``tune``."""

@@ -3,7 +3,7 @@
 Three things travel: a public key, fresh ciphertexts (one polynomial and a seed), and
 replies. A reply is a computed ciphertext that was made safe for the key's owner to see.
 Keys are small picklable values; the SEAL objects behind them are rebuilt in each process.
-Modules with compiled kernels are imported late: encrypting and decrypting need none.
+Modules with compiled kernels are imported late: values in coefficients need none.
 
 Where many ciphertexts are made, SEAL's calls run in a row and ours after them. Taking turns is a
 fifth slower.
@@ -77,11 +77,17 @@ class Scheme:
         return seal_io.plaintext_array(plaintext, math.prod(shape)).reshape(shape)
 
     def read_coefficients(self, plaintext: Any) -> np.ndarray:
+        """The residues that ``coefficients`` put into a plaintext."""
         carried = seal_io.plaintext_array(plaintext, self.params.degree)
         rounded = (carried + np.uint64(1 << self._spare_bits >> 1)) >> np.uint64(self._spare_bits)
         return ring.reduce(rounded, self.params.modulus)
 
+    def slots_of(self, coefficients: np.ndarray) -> np.ndarray:
+        """What ``read_slots`` gives for the plaintext with these coefficients, only faster."""
+        return self._encoder.decode(coefficients)
+
     def read_slots(self, plaintext: Any) -> np.ndarray:
+        """The residues in a plaintext's slots, as SEAL decodes them."""
         return np.array(self._decoder.decode_uint64(plaintext), np.uint64)
 
     @cached_property
@@ -211,7 +217,7 @@ class SecretKey:
     def open_slots(self, payload: Bytes) -> np.ndarray:
         """The masked results in a reply made by ``reply_slots``."""
         scheme, everywhere = scheme_for(self.params), np.arange(self.params.degree)
-        return scheme.read_slots(scheme.coefficients(self.open_coefficients(payload, everywhere)))
+        return scheme.slots_of(self.open_coefficients(payload, everywhere))
 
 
 @dataclass(frozen=True)

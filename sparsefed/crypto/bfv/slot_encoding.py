@@ -19,6 +19,8 @@ RUN = 256  # the fewest butterflies in one vectorised loop
 
 
 class SlotEncoder:
+    """Turns slots into a plaintext's coefficients, and back."""
+
     def __init__(self, points: np.ndarray, modulus: int) -> None:
         """``points`` are the slots of the polynomial x: the root at which each slot is taken."""
         degree, root = points.size, int(points[0])
@@ -30,6 +32,13 @@ class SlotEncoder:
         factors = _powers(1, pow(root, -2, modulus), degree // 2, modulus)[self._order[::2]]
         self._twiddles = _by_level([factors[: 1 << level] for level in _levels(degree)])
         self._twist = _powers(pow(degree, -1, modulus), pow(root, -1, modulus), degree, modulus)
+        self._ntt = Ntt([root], (modulus,), degree)
+        # Entry k of a transform is the value at the odd power whose number is k, bit-reversed.
+        self._entry_of_slot = self._order[self._places]
+
+    def decode(self, coefficients: np.ndarray) -> np.ndarray:
+        """The slots of the plaintext whose coefficients are these residues."""
+        return self._ntt.transform(coefficients.astype(float))[0].take(self._entry_of_slot)
 
     def encode(self, residues: np.ndarray) -> np.ndarray:
         """The coefficients nearest to zero for these slots. Slots that are not given are zero."""
@@ -40,6 +49,8 @@ class SlotEncoder:
 
 
 class Ntt:
+    """The number-theoretic transform, modulo each of several primes."""
+
     def __init__(self, roots: list[int], primes: tuple[int, ...], degree: int) -> None:
         """``roots`` are SEAL's: for each prime, the first value of x in NTT form."""
         tables = []

@@ -9,9 +9,11 @@ turn. A smaller width means fewer ciphertexts to send and hold, but more padding
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from sparsefed.crypto import ring
 from sparsefed.crypto.bfv.params import SLOT_DEGREE
 from sparsefed.protocols.spec import ProductSpec
 from sparsefed.spans import ceil_div, chunks
@@ -25,6 +27,8 @@ WEIGHTS_COST, REPLY_COST = 25, 20
 
 @dataclass(frozen=True)
 class Block:
+    """The segments that fill the slots of one reply."""
+
     rows: np.ndarray  # each segment's row of L
     starts: np.ndarray  # where it starts among L's entries
     lengths: np.ndarray  # descending
@@ -43,8 +47,15 @@ class Block:
     def add_to(self, share: np.ndarray, slots: np.ndarray, modulus: int) -> None:
         """Add a reply's slots to the rows of one group of factors."""
         sums = slots[: self.rows.size * share.shape[1]].reshape(self.rows.size, -1)
-        np.add.at(share, self.rows, sums)  # a block's segments of one row cannot overflow 64 bits
-        share[self.rows] %= np.uint64(modulus)
+        if self._repeats_rows:
+            np.add.at(share, self.rows, sums)  # one block's segments cannot overflow 64 bits
+            share[self.rows] = ring.reduce(share[self.rows], modulus)
+        else:  # several times faster
+            share[self.rows] = ring.add(share[self.rows], sums, modulus)
+
+    @cached_property
+    def _repeats_rows(self) -> bool:
+        return np.unique(self.rows).size < self.rows.size
 
 
 @dataclass(frozen=True)

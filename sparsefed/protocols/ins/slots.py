@@ -40,11 +40,15 @@ def _multiply_block(
 
 
 class InsRating(RatingHalf):
+    """Multiplies the encrypted weights by X. Its share is minus its masks."""
+
     def setup(self) -> None:
         params = _params(self.spec)
         self.modulus = params.modulus
-        offsets, self._columns = locations.receive_locations(self.channel, self.spec)  # 1
+        offsets, columns = locations.receive_locations(self.channel, self.spec)  # 1
         self._blocks = Blocks.of(self.spec, offsets)
+        # Padding meets a weight of zero, so any user's row will do there.
+        self._picks = [block.gather(columns) for block in self._blocks.blocks]
         self._key = bfv_steps.receive_key(self.channel, params)
         self._pool = self.pool.sized_for(len(self._blocks.replies))
 
@@ -61,11 +65,9 @@ class InsRating(RatingHalf):
         with self._pool.store(groups.shape) as store:
             store.append(groups)
             shared = store.publish()
-            # Padding meets a weight of zero, so any user's row will do there.
-            picks = (block.gather(self._columns) for block in blocks.blocks)
             tasks = (
                 (self._key, *weights, shared, group, columns)
-                for columns, weights in zip(picks, self._weights, strict=True)
+                for columns, weights in zip(self._picks, self._weights, strict=True)
                 for group in range(blocks.groups)
             )
             replies = self._pool.map(_multiply_block, tasks)
@@ -76,6 +78,8 @@ class InsRating(RatingHalf):
 
 
 class InsSocial(SocialHalf):
+    """Owns the key. Its share is what it decrypts."""
+
     def setup(self) -> None:
         params = _params(self.spec)
         self.modulus = params.modulus

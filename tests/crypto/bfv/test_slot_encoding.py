@@ -17,6 +17,8 @@ def test_encoding_and_its_ntt_equal_seals(ring_bits):
         expected = seal.Plaintext()
         seal.BatchEncoder(scheme.context).encode(slots.tolist(), expected)
         assert scheme.slots(slots).to_string() == expected.to_string()
+        decoded = scheme.slots_of(scheme.read_coefficients(expected))
+        np.testing.assert_array_equal(decoded, scheme.read_slots(expected))
         np.testing.assert_array_equal(scheme.slots_in_ntt_form(slots), scheme.in_ntt_form(expected))
 
 
@@ -25,5 +27,7 @@ def test_the_largest_coefficients_reach_ntt_form_exactly():
     scheme, half = scheme_for(params), params.modulus // 2
     for signs in ([1], [-1], [1, -1], np.random.default_rng(0).choice([1, -1], params.degree)):
         plaintext = scheme.polynomial(np.resize(signs, params.degree) * half)
+        decoded = scheme.slots_of(scheme.read_coefficients(plaintext))
+        np.testing.assert_array_equal(decoded, scheme.read_slots(plaintext))
         found = scheme.slots_in_ntt_form(scheme.read_slots(plaintext))
         np.testing.assert_array_equal(found, scheme.in_ntt_form(plaintext))

@@ -4,17 +4,22 @@ python scripts/bench/commands.py epinions --rows train,mf --repeats 3
 """
 
 import argparse
+import hashlib
 import json
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from sparsefed.jobs.bench.measure import unit_seconds
 
+THIS_INSTALL = (sys.executable, "-m", "sparsefed")
 # The paper's work flow: a product of 20 columns in every epoch, and no other.
 SOCIAL_TERM = ("model.blend=false", "train.optimizer=adam")
 EVERY_EPOCH = (*SOCIAL_TERM, "train.refresh=1", "train.patience=null")
@@ -39,14 +44,23 @@ class Timing:
     megabytes: float
     products: int
     rmse: float | None
+    model_digest: str | None = None
 
 
-def time_command(command: list[str], folder: Path) -> Timing:
+def model_digest(run: Path) -> str:
+    """A hash of all the real numbers in a run's model."""
+    with np.load(run / "model" / "model.npz") as stored:
+        arrays = [stored[name] for name in sorted(stored)]
+    numbers = (array.tobytes() for array in arrays if array.dtype.kind == "f")
+    return hashlib.sha256(b"".join(numbers)).hexdigest()
+
+
+def time_command(command: list[str], folder: Path, program: Sequence[str] = THIS_INSTALL) -> Timing:
     """Run ``sparsefed`` with these arguments. Runs and the MLflow store go into the folder."""
     out = tempfile.mkdtemp(dir=folder)
     name, config, *rest = command
     store = f"tracking.uri=sqlite:///{folder / 'mlflow.db'}"
-    full = [sys.executable, "-m", "sparsefed", name, config, store, *rest, "--json", "--out", out]
+    full = [*program, name, config, store, *rest, "--json", "--out", out]
     unit, start = unit_seconds(), time.perf_counter()
     done = subprocess.run(full, capture_output=True, encoding="utf-8", check=False)
     seconds, unit = time.perf_counter() - start, (unit + unit_seconds()) / 2
@@ -58,7 +72,8 @@ def time_command(command: list[str], folder: Path) -> Timing:
         return Timing(seconds, unit, row["total_seconds"], row["total_bytes"] / 1e6, 1, None)
     cost, rmse = result["cost"], result["metrics"].get("test_rmse")
     megabytes = (cost["sent_bytes"] + cost["received_bytes"]) / 1e6
-    return Timing(seconds, unit, cost["secure_seconds"], megabytes, cost["products"], rmse)
+    digest = model_digest(Path(out))
+    return Timing(seconds, unit, cost["secure_seconds"], megabytes, cost["products"], rmse, digest)
 
 
 def cells(timings: list[Timing]) -> list[str]:

@@ -11,6 +11,7 @@ import argparse
 from sparsefed.compute import memory
 from sparsefed.config.load import load_config
 from sparsefed.jobs.bench import graphs, measure, run
+from sparsefed.jobs.bench.entries import Entry
 from sparsefed.protocols.forecast import forecast
 
 PROTOCOLS = (
@@ -28,7 +29,7 @@ def main() -> None:
     matrix = run.laplacian(config, graphs.load_graph(config, None, None, 1))
     unit = measure.unit_seconds()
     print("| Protocol | Epochs | MB | Units |\n|---|---|---|---|")
-    for entry in (run.Entry.parse(name, config, None) for name in PROTOCOLS):
+    for entry in (Entry.parse(name, config, None) for name in PROTOCOLS):
         spec = run.make_spec(config, entry, matrix.shape[0])
         expected = forecast(spec, graphs.row_lengths(matrix))
         size, units = expected.total.bytes / 1e6, expected.seconds(memory.cores()) / unit

@@ -18,6 +18,7 @@ import numpy as np
 
 from sparsefed.config.load import load_config
 from sparsefed.jobs.bench import graphs, measure, party_process, run
+from sparsefed.jobs.bench.entries import Entry
 
 
 def spu_seconds(python: str, path: Path, inputs: str) -> float:
@@ -41,7 +42,7 @@ def main() -> None:
     matrix = run.laplacian(config, graphs.load_graph(config, "epinions", options.users, 1))
     ours = {}
     for products in (1, 100):
-        spec = run.make_spec(config, run.Entry.parse("prepared", config, products), options.users)
+        spec = run.make_spec(config, Entry.parse("prepared", config, products), options.users)
         ours[products] = measure.measure(spec, matrix, config.compute).total.seconds
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "inputs.npz")

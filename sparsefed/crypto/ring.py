@@ -43,6 +43,7 @@ def centered(values: np.ndarray, modulus: int) -> np.ndarray:
 
 
 def packed_size(count: int, width: int) -> int:
+    """The bytes that ``pack`` takes for ``count`` values."""
     return (count * width + 7) // 8
 
 
@@ -81,6 +82,7 @@ def unpack(payload: Bytes, count: int, width: int) -> np.ndarray:
 
 
 def unpack_residues(payload: Bytes, count: int, modulus: int) -> np.ndarray:
+    """``unpack``, and refuse any value that is not below the modulus."""
     values = unpack(payload, count, bits(modulus))
     if count and int(values.max()) >= modulus:
         raise PeerError("The other party sent a value that is out of range.")

@@ -32,6 +32,7 @@ class IdStyle(NamedTuple):
 
 
 def style_of(ids: Sequence[str]) -> IdStyle:
+    """How most of a sample of the ids are written."""
     styles = Counter(map(_style, ids[:: max(len(ids) // SAMPLE, 1)]))
     return styles.most_common(1)[0][0] if styles else IdStyle("absent", "", False)
 
@@ -43,6 +44,7 @@ def _style(id_: str) -> IdStyle:
 
 
 def is_tiny(common: int, rating_users: int, social_users: int) -> bool:
+    """Whether so few users are common that the ids are probably written differently."""
     return common == 0 or common < TINY_SHARE * min(rating_users, social_users)
 
 

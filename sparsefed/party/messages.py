@@ -39,6 +39,8 @@ Setting = bool | int | float | Annotated[str, Field(max_length=64)] | None
 
 
 class Message(BaseModel):
+    """A message that refuses unknown fields and wrong types. ``kind`` names it on the channel."""
+
     model_config = ConfigDict(strict=True, extra="forbid", frozen=True, allow_inf_nan=False)
     kind: ClassVar[str]
 
@@ -75,6 +77,8 @@ class SeriesName(Message):
 
 
 class Hello(Message):
+    """The rating party's first message: its version, its settings and its number of users."""
+
     kind = "hello"
     version: int = SESSION_VERSION
     settings: dict[str, Setting]
@@ -93,6 +97,8 @@ class Hello(Message):
 
 
 class UserCount(Message):
+    """The length of the social party's list in the matching."""
+
     kind = "user-count"
     users: int = Field(ge=0, le=MAX_IDS)  # padded, if the matching is one-sided
 
@@ -105,12 +111,16 @@ class Refusal(Message):
 
 
 class Ready(Message):
+    """The social party has matched the users and built L. The token is a digest of L."""
+
     kind = "ready"
     graph_token: Digest
     weighted: bool | None  # told only under a protocol that shows where the links are
 
 
 class Job(Message):
+    """The rating party asks for up to ``epochs`` products of one kind and width."""
+
     kind = "job"
     product: Product
     factors: int = Field(ge=1, le=MAX_WIDTH + 1)  # with a check column
@@ -121,6 +131,8 @@ class Job(Message):
 
 
 class Room(Message):
+    """The social party accepts a job, and says how much memory its buffers may take."""
+
     kind = "room"
     buffer_bytes: Bytes
     cluster_bytes: int = Field(0, ge=0, lt=2**63)  # what a Dask cluster holds besides

@@ -172,9 +172,8 @@ class Protocol:
     count: Callable[[ProductSpec, np.ndarray], Counts] | None = None
     """Its cost, from the spec and each row's number of links. Without it there is no forecast."""
     _: KW_ONLY
-    encrypts: bool = True
-    shows_links: bool = False
-    shows_locations: bool = False
+    encrypts: bool
+    shows_links: bool
     is_baseline: bool = False
     keys: tuple[str, ...] = ()
     bench_products: int = 1
@@ -182,13 +181,13 @@ class Protocol:
     """What the social party's workers import while the users are still being matched."""
 
     def __post_init__(self) -> None:
-        if self.shows_locations:
-            object.__setattr__(self, "shows_links", True)
         if not (callable(self.rating) and callable(self.social)):
             raise TypeError("a Protocol's first two arguments must be the classes of its halves")
         # A text such as "no" would count as true, and the social party relies on these two.
         if not (isinstance(self.encrypts, bool) and isinstance(self.shows_links, bool)):
             raise TypeError("a Protocol's encrypts and shows_links must be True or False")
+        if isinstance(self.keys, str):
+            raise TypeError("a Protocol's keys must be a tuple of names, such as ('layout',)")
 
     @property
     def uses_paillier(self) -> bool:

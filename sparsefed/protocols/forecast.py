@@ -75,10 +75,12 @@ def describe(spec: ProductSpec, workers: int) -> str | None:
 
 
 def duration(seconds: float) -> str:
+    """Write a time in a fitting unit, such as "90 s"."""
     return _scaled(seconds, [("ms", 1e-3), ("s", 1), ("min", 60), ("h", 3600), ("days", 86400)])
 
 
 def size(count: float) -> str:
+    """Write a number of bytes in a fitting unit, such as "2.25 GB"."""
     return _scaled(count, [("B", 1), ("kB", 1e3), ("MB", 1e6), ("GB", 1e9), ("TB", 1e12)])
 
 

@@ -73,6 +73,7 @@ def _link(factors: int) -> Call:
 
 
 def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    """The cost of `plain`, for rows with so many links."""
     sent = ring.packed_size(spec.users * spec.factors, spec.ring_bits)
     links = int(row_lengths.sum()) + spec.users
     return Counts(Work(), Work(sent, 0, {_link(spec.factors): links}), 0)

@@ -9,6 +9,7 @@ from sparsefed.party.agreement import SHARED_KEYS, agree, settings_of
 from sparsefed.party.messages import Hello, SeriesName
 from sparsefed.party.rating.session import connect
 from tests.support.parties import PRIVATE, USERS, config_with
+from tests.support.plugins import DECLARATION, add_plugin
 
 OPEN = {"policy.allow_exact": True}
 
@@ -46,6 +47,57 @@ def test_a_weaker_setting_must_be_the_social_partys_own_choice(weaker):
     with pytest.raises(ConfigError, match=next(iter(weaker))):
         agreed(weaker)
     assert settings_of(agreed(weaker, OPEN | weaker)).items() >= weaker.items()
+
+
+@pytest.mark.parametrize("name", ["ins", "s3rec-ins"])
+def test_a_peers_choice_to_show_the_links_warns_or_is_refused_by_policy(name, caplog):
+    choice, strict = {"protocol.name": name}, OPEN | {"policy.refuse_shown_links": True}
+    with pytest.raises(ConfigError, match="shows who is linked"):
+        agreed(choice, strict)
+    assert agreed(choice, strict | choice).protocol.name == name
+    assert agreed({"protocol.name": "sen"}, strict).protocol.name == "sen" and not caplog.text
+    assert agreed(choice).protocol.name == name and "policy.refuse_shown_links" in caplog.text
+
+
+@pytest.mark.parametrize("shows_links", [False, True])
+@pytest.mark.parametrize("encrypts", [False, True])
+def test_a_peer_gets_another_packages_protocol_only_if_it_hides_no_less(
+    encrypts, shows_links, monkeypatch, tmp_path
+):
+    facts, choice = f"{encrypts=}, {shows_links=}", {"protocol.name": "mine"}
+    add_plugin(monkeypatch, tmp_path, "mine", DECLARATION.format(facts=facts))
+    if encrypts and not shows_links:
+        assert agreed(choice).protocol.name == "mine"
+    else:
+        with pytest.raises(ConfigError, match=r"only if its own config says protocol\.name: mine"):
+            agreed(choice)
+    assert agreed(choice, OPEN | choice).protocol.name == "mine"
+
+
+@pytest.mark.parametrize("name", ["absent", "mine"])
+def test_a_missing_or_broken_protocol_is_refused_and_only_the_log_says_why(
+    name, monkeypatch, tmp_path, caplog
+):
+    add_plugin(monkeypatch, tmp_path, "mine", "raise OSError('/srv/secret')")
+    with pytest.raises(ConfigError, match=f"no working protocol `{name}` installed") as refusal:
+        agreed({"protocol.name": name})
+    cause = "/srv/secret" if name == "mine" else "mine"
+    assert cause in caplog.text and cause not in str(refusal.value)
+
+
+def test_a_protocol_that_the_social_party_rules_out_is_never_imported(monkeypatch, tmp_path):
+    add_plugin(monkeypatch, tmp_path, "mine", "import pytest; pytest.fail('imported')")
+    with pytest.raises(ConfigError, match="mine for the rating party and sen"):
+        agreed({"protocol.name": "mine"}, OPEN | {"protocol.name": "sen"})
+    with pytest.raises(PeerError, match="allow_exact"):
+        agreed({"protocol.name": "mine"}, {})
+
+
+@pytest.mark.parametrize("name", ["x\nForged log line", "os:system", ""])
+def test_a_peers_protocol_name_must_be_a_plain_word(name, caplog):
+    with pytest.raises(ConfigError, match="the name of a protocol") as refusal:
+        agreed({"protocol.name": name})
+    assert "\n" not in str(refusal.value) and not caplog.text
 
 
 @pytest.mark.parametrize("name", ["prepared", "ins"])

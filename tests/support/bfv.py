@@ -11,8 +11,8 @@ from sparsefed.protocols.steps import bfv_steps
 def compose(residues, primes):
     """The integers nearest to zero that have these residues, one for each column."""
     q = prod(primes)
-    terms = zip(residues.astype(object), primes, strict=True)
-    total = sum(row * (q // p * pow(q // p, -1, p)) for row, p in terms)
+    summands = zip(residues.astype(object), primes, strict=True)
+    total = sum(row * (q // p * pow(q // p, -1, p)) for row, p in summands)
     return ((total + q // 2) % q - q // 2).tolist()
 
 

@@ -46,6 +46,8 @@ CARRIER_BITS = 59
 
 @dataclass(frozen=True)
 class Params:
+    """One set of BFV parameters, and the sizes and noise bounds that follow from it."""
+
     degree: int
     primes: tuple[int, ...]  # those that carry data
     special: tuple[int, ...]  # the one that SEAL sets aside, if any
@@ -84,7 +86,7 @@ class Params:
         room = Fraction(1, 2 * self.modulus) - Fraction(flooded, self.q)
         room -= Fraction(1, 1 << 53) + self._switching_error(first)  # a phase ends as a double
         # The second polynomial's errors do not depend on the secret, whose coefficients are
-        # uniform on -1, 0, 1. So their signed sum is sub-Gaussian, with variance 2/3 a term.
+        # uniform on -1, 0, 1. So their signed sum is sub-Gaussian, with variance 2/3 a summand.
         spread = math.sqrt(2 * math.log(2) * (FAILURE_BITS + 1) * self.degree * 2 / 3)
         return first, next(b for b in range(first, 65) if spread * self._switching_error(b) < room)
 

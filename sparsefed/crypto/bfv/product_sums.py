@@ -1,7 +1,7 @@
 """Sums of ciphertext-plaintext products.
 
 Both are in NTT form, where a product is point by point. The sum is kept in 128 bits and
-reduced once. That is several times faster than a SEAL call for each term, works straight on a
+reduced once. That is several times faster than a SEAL call for each summand, works straight on a
 shared store, and takes a zero plaintext, which SEAL refuses.
 """
 
@@ -14,7 +14,7 @@ from sparsefed.crypto.compiled import kernel
 from sparsefed.crypto.ring import Bytes
 from sparsefed.spans import chunks
 
-MAX_UNREDUCED_TERMS = (1 << 128 - 2 * MAX_PRIME_BITS) - 1
+MAX_UNREDUCED_SUMMANDS = (1 << 128 - 2 * MAX_PRIME_BITS) - 1
 
 
 def expand_to_ntt(params: Params, payload: Bytes) -> np.ndarray:
@@ -26,6 +26,7 @@ def expand_to_ntt(params: Params, payload: Bytes) -> np.ndarray:
 
 
 def expand_all_to_ntt(params: Params, payload: Bytes) -> np.ndarray:
+    """``expand_to_ntt`` for each of several joined ciphertexts."""
     return np.stack([expand_to_ntt(params, each) for each in chunks(payload, params.seeded_size())])
 
 
@@ -61,13 +62,13 @@ class ProductSum:
     def __init__(self, params: Params) -> None:
         self._params = params
         self._sums = np.zeros((2, len(params.primes), 2, params.degree), np.uint64)
-        self._terms = 0
+        self._summands = 0
 
     def add(self, ciphertext: np.ndarray, plaintext: np.ndarray) -> None:
         """Add the product of a ciphertext and a plaintext in NTT form."""
         _multiply_add(self._sums, ciphertext, plaintext)
-        self._terms += 1
-        if self._terms % MAX_UNREDUCED_TERMS == 0:
+        self._summands += 1
+        if self._summands % MAX_UNREDUCED_SUMMANDS == 0:
             self._residues()
 
     def _residues(self) -> np.ndarray:

@@ -67,4 +67,5 @@ def extract(params: Params, reply: Bytes, positions: np.ndarray) -> tuple[np.nda
 
 
 def decrypt_lwe(secret: np.ndarray, b: np.ndarray, a: np.ndarray, modulus: int) -> np.ndarray:
+    """The messages in the LWE ciphertexts that ``extract`` gave."""
     return messages(b + a @ secret.astype(np.int64).view(np.uint64), modulus)

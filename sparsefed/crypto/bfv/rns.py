@@ -35,6 +35,7 @@ def times(value: Any, factor: Any, quotient: Any, prime: Any) -> Any:
 
 @inlined
 def plus(left: Any, right: Any, prime: Any) -> Any:
+    """left + right modulo the prime, without a branch."""
     return min(left + right, left + right - prime)
 
 
@@ -72,8 +73,8 @@ def _add_words(residues: np.ndarray, words: np.ndarray, table: np.ndarray) -> np
         out, own, (offset, _, prime) = total[row], residues[row], table[row, -1]
         for at in range(out.size):
             out[at] = plus(own[at], offset, prime)
-        for term in range(len(words)):
-            source, factor, quotient = words[term], table[row, term, 0], table[row, term, 1]
+        for place in range(len(words)):
+            source, factor, quotient = words[place], table[row, place, 0], table[row, place, 1]
             for at in range(out.size):
                 out[at] = plus(out[at], times(source[at], factor, quotient, prime), prime)
     return total

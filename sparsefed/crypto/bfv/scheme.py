@@ -124,6 +124,7 @@ class Scheme:
 
 @lru_cache(maxsize=8)
 def scheme_for(params: Params) -> Scheme:
+    """This process's ``Scheme`` for these parameters, built once."""
     return Scheme(params)
 
 
@@ -163,6 +164,8 @@ def check_uniform(rows: np.ndarray, primes: tuple[int, ...]) -> None:
 
 @dataclass(frozen=True)
 class SecretKey:
+    """The key owner's side: it encrypts its own values, and opens replies."""
+
     params: Params
     _members: bytes = field(repr=False)
 
@@ -222,6 +225,8 @@ class SecretKey:
 
 @dataclass(frozen=True)
 class PublicKey:
+    """The evaluator's side: it makes a computed ciphertext safe to send back."""
+
     params: Params
     payload: bytes = field(repr=False)
 
@@ -311,6 +316,7 @@ def _restored(kind: type, params: Params, content: bytes) -> Any:
 
 
 def generate_keys(params: Params) -> tuple[SecretKey, PublicKey]:
+    """A fresh pair of keys, from SEAL's own secure generator."""
     generator = seal.KeyGenerator(scheme_for(params).context)
     key = seal.PublicKey()
     generator.create_public_key(key)

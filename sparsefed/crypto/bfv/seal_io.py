@@ -64,6 +64,7 @@ def _array(values: np.ndarray) -> Parts:
 
 
 def plaintext_parts(coefficients: np.ndarray) -> Parts:
+    """The bytes from which SEAL loads a plaintext with these coefficients."""
     return framed([_PLAINTEXT.pack(0, 0, 0, 0, coefficients.size, 1.0), *_array(coefficients)])
 
 

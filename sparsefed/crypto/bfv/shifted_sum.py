@@ -1,6 +1,6 @@
 """The kernels behind sums of polynomials, each times a weight and a small power of x.
 
-``cut`` lays the polynomials out so that each term is a stretch of one table, and ``add_up`` sums
+``cut`` lays the polynomials out so that each summand is a stretch of one table, and ``add_up`` sums
 such stretches. protocols/prepared/slicing.py explains the layout.
 """
 
@@ -45,15 +45,15 @@ def cut(
 def _runs(
     owners: np.ndarray, weights: np.ndarray, longest: int, outputs: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The term at which each run starts, and the run at which each output starts."""
+    """The summand at which each run starts, and the run at which each output starts."""
     runs, first_runs = np.empty(owners.size + 1, np.int64), np.zeros(outputs + 1, np.int64)
     count = start = 0
-    for term in range(owners.size):
-        same = owners[term] == owners[start] and weights[term] == weights[start]
-        if term == 0 or not same or term - start == longest:
-            runs[count] = start = term
+    for summand in range(owners.size):
+        same = owners[summand] == owners[start] and weights[summand] == weights[start]
+        if summand == 0 or not same or summand - start == longest:
+            runs[count] = start = summand
             count += 1
-            first_runs[owners[term] + 1] += 1
+            first_runs[owners[summand] + 1] += 1
     runs[count] = owners.size
     for output in range(outputs):
         first_runs[output + 1] += first_runs[output]
@@ -82,8 +82,8 @@ def _add_run(_: Any, arrays: Any, numbers: Any) -> Any:
         total = cgutils.alloca_once_value(builder, vector(None))
         with cgutils.for_range(builder, end, begin) as loop:
             index = builder.add(base, builder.load(builder.gep(offsets, [loop.index])))
-            term = builder.load(lanes(table, index), align=8)
-            builder.store(builder.add(builder.load(total), term), total)
+            summand = builder.load(lanes(table, index), align=8)
+            builder.store(builder.add(builder.load(total), summand), total)
         short = builder.sext(builder.trunc(weight, ir.IntType(32)), word)  # 32 bits multiply faster
         factor = builder.insert_element(vector(None), short, word(0))
         factor = builder.shuffle_vector(factor, factor, ir.VectorType(ir.IntType(32), LANES)(None))
@@ -107,9 +107,9 @@ def add_up(
     weights: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[o, s] = Σ weight·table[s·stride + offset :] over the terms that o owns, modulo primes[s].
+    """out[o, s] = Σ weight·table[s·stride + offset :] over the summands of o, modulo primes[s].
 
-    The terms are ordered by owner. It is quickest where neighbours have equal weights.
+    ``owners`` gives each summand's o, ascending. Equal weights in a row are the quickest.
     """
     outputs, slices, length = out.shape
     longest = min(LONGEST_RUN, (1 << 2 * HALF_BITS) // primes.max())

@@ -21,6 +21,7 @@ OFFSET = 1 << 64
 
 
 def public_keys(secret_keys: Sequence[int]) -> bytes:
+    """The joined points x·G, for each secret key x."""
     return group.written(group.base_times(secret_keys)).tobytes()
 
 

@@ -58,6 +58,7 @@ def inverses(scalars: Sequence[int]) -> list[int]:
 
 
 def scalar_bytes(scalar: int) -> bytes:
+    """A scalar in the form that the library takes."""
     return (scalar % ORDER).to_bytes(SCALAR_BYTES)
 
 

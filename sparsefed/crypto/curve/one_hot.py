@@ -38,6 +38,7 @@ _COMMITMENT_BYTES = _EQUATIONS * POINT_BYTES
 
 
 def ballot_size(groups: int) -> int:
+    """The bytes of one ballot, without its proof."""
     return (groups + 1) * POINT_BYTES
 
 

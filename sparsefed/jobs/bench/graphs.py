@@ -30,6 +30,7 @@ def thin(links: sparse.csr_matrix, density: float, seed: int) -> sparse.csr_matr
 
 
 def row_lengths(matrix: sparse.csr_array) -> np.ndarray:
+    """The number of links in each row of L, which is what a protocol's ``count`` takes."""
     return np.diff(off_diagonal(matrix).indptr)
 
 

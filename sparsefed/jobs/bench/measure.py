@@ -28,6 +28,8 @@ UNIT_DEGREE, UNIT_PRIMES, UNIT_MODULUS, UNIT_REPEATS = 8192, [60, 60, 60], 1 << 
 
 @dataclass(frozen=True)
 class Phase:
+    """What a run had cost at some moment: time, bytes each way, and changes of direction."""
+
     seconds: float
     to_social: float
     to_rating: float
@@ -41,6 +43,8 @@ class Phase:
 
 @dataclass(frozen=True)
 class Measurement:
+    """The costs of one run."""
+
     setup: Phase
     total: Phase  # set-up included
     peak_bytes: float  # both parties and their workers at once
@@ -65,6 +69,8 @@ def unit_seconds() -> float:
 
 
 def measure(spec: ProductSpec, matrix: sparse.csr_array, compute: ComputeConfig) -> Measurement:
+    """Run the protocol between two new processes. Raise if a product is wrong."""
+
     def play(party: Worker, links: sparse.csr_array | None) -> dict[str, Any]:
         return party.call(party_process.play, spec, local_workers, links)
 

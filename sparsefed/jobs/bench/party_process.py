@@ -25,6 +25,7 @@ def inputs(spec: ProductSpec) -> Iterator[np.ndarray]:
 
 
 def checksum(product: np.ndarray) -> int:
+    """Stands for a product when it is compared with the clear one."""
     return zlib.crc32(np.ascontiguousarray(product, np.int64).data)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sparsefed.crypto.paillier.path import GMP, LANES
 from sparsefed.errors import ConfigError
 from sparsefed.jobs import plots
 from sparsefed.jobs.bench.measure import Measurement, Phase
@@ -12,6 +13,7 @@ from sparsefed.protocols.forecast import duration, size, three_digits
 
 MARK = "≈"
 PART_KEYS = {"UD": "ud", "USᵀ": "ust"}
+PAILLIER_PATHS = {LANES: "in AVX-512 IFMA lanes", GMP: "by GMP, without vector lanes"}
 PLOTTED = {
     "seconds_per_epoch": "seconds an epoch",
     "bytes_per_epoch": "bytes an epoch",
@@ -21,6 +23,8 @@ PLOTTED = {
 
 @dataclass(frozen=True)
 class Network:
+    """A line between the parties, whose delay is added by calculation."""
+
     name: str
     megabits: float
     round_trip_ms: float
@@ -58,6 +62,7 @@ class BenchRow:
     forecast_seconds: float | None  # None for a protocol that does not count its costs
     forecast_bytes: float | None
     basis: list[dict[str, float]]  # the smaller runs behind an extrapolation
+    paillier_path: str | None = None  # "lanes" or "gmp", where our Paillier code did the work
 
     @property
     def extrapolated(self) -> bool:
@@ -70,7 +75,8 @@ class BenchRow:
 
     def settings(self) -> dict[str, Any]:
         names = ("protocol", "users", "links", "factors", "epochs", "density")
-        return {name: getattr(self, name) for name in names}
+        path = {"paillier_path": self.paillier_path} if self.paillier_path else {}
+        return {name: getattr(self, name) for name in names} | path
 
     def figures(self, networks: Sequence[Network] = ()) -> dict[str, float]:
         """``*_per_epoch`` includes set-up; ``epoch_*`` is one epoch after set-up."""
@@ -126,6 +132,7 @@ def _cell(key: str, value: float) -> str:
 
 
 def tables(rows: Sequence[BenchRow], networks: Sequence[Network], source: str) -> str:
+    """The whole report, as Markdown."""
     overall = {"Time": "seconds", "Units": "units", "Traffic": "bytes"}
     overall |= {f"+{network.name.upper()}": f"{network.name}_seconds" for network in networks}
     overall = {title: f"{key}_per_epoch" for title, key in overall.items()}
@@ -155,6 +162,8 @@ def tables(rows: Sequence[BenchRow], networks: Sequence[Network], source: str) -
         "Every measured run matched the clear product.",
         f"The network times are computed, not measured: {'; '.join(map(str, networks))}.",
     ]
+    for path in sorted({row.paillier_path for row in rows if row.paillier_path}):
+        notes.append(f"Paillier was computed {PAILLIER_PATHS[path]}.")
     for row in rows:
         if users := ", ".join(f"{run['users']:,}" for run in row.basis):
             notes.append(f"{MARK} {row.title}: from counted operations and runs of {users} users.")

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from sparsefed.compute import memory
 from sparsefed.config.schema import Config
+from sparsefed.crypto.paillier.path import paillier_path
 from sparsefed.files import atomic_write
 from sparsefed.jobs.bench import graphs, report
 from sparsefed.jobs.bench.entries import Entry
@@ -19,6 +20,7 @@ from sparsefed.jobs.bench.report import BenchRow, Network
 from sparsefed.party.agreement import spec_for
 from sparsefed.party.integer_graph import encoding_for
 from sparsefed.party.messages import Job
+from sparsefed.protocols import registry
 from sparsefed.protocols.forecast import duration, forecast, size
 from sparsefed.protocols.spec import ProductSpec
 from sparsefed.runs import formats
@@ -42,6 +44,7 @@ def make_spec(config: Config, entry: Entry, users: int) -> ProductSpec:
 
 
 def laplacian(config: Config, links: sparse.csr_matrix) -> sparse.csr_array:
+    """L in integers, as the social party would make it from these links."""
     return sparse.csr_array(encoding_for(config, "laplacian").matrix(links))
 
 
@@ -60,6 +63,7 @@ def run_entry(
         measurement, basis = extrapolate(spec, lengths, config.compute, max_seconds)
     else:
         measurement, basis = measure(spec, matrix, config.compute), []
+    uses_our_paillier = registry.is_built_in(spec.name) and registry.find(spec).uses_paillier
     return BenchRow(
         protocol=entry.label,
         users=spec.users,
@@ -72,6 +76,7 @@ def run_entry(
         forecast_seconds=expected_seconds,
         forecast_bytes=expected.total.bytes if expected else None,
         basis=basis,
+        paillier_path=paillier_path() if uses_our_paillier else None,
     )
 
 

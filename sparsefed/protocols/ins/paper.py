@@ -27,6 +27,8 @@ from sparsefed.spans import chunks
 
 
 class InsPaperRating(RatingHalf):
+    """Multiplies the encrypted weights by X. Its share is minus its masks."""
+
     def setup(self) -> None:
         params = windows.params_for(self.spec)
         self._in_use = np.zeros(self.spec.users, bool)
@@ -80,6 +82,8 @@ class InsPaperRating(RatingHalf):
 
 
 class InsPaperSocial(SocialHalf):
+    """Owns the keys. Its share is what it decrypts."""
+
     def setup(self) -> None:
         self._in_use = np.zeros(self.spec.users, bool)
         with self.part("UD"):

@@ -106,6 +106,7 @@ class InsSocial(SocialHalf):
 
 
 def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    """The cost of the layout `slots`, for rows with so many links."""
     params = _params(spec)
     offsets = np.concatenate([[0], np.cumsum(row_lengths + (row_lengths > 0))])
     blocks = Blocks.of(spec, offsets)

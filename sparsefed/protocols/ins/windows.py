@@ -119,6 +119,7 @@ def _encrypt(params: Params) -> Call:
 
 
 def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    """The cost of the layout `paper`, for rows with so many links."""
     params = params_for(spec)
     windows = [choose_window(int(links), spec.factors) for links in row_lengths if links]
     ciphertexts = sum(len(window.link_spans) for window in windows)

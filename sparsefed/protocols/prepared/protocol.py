@@ -74,6 +74,8 @@ class _Supply(Generic[B]):
 
 
 class PreparedRating(RatingHalf):
+    """Owns the key, and sends X − R. Its share is L·R + Q."""
+
     def setup(self) -> None:
         channel, pool = self.channel, self.pool
         key = steps.send_new_key(channel, prepared_plan.choose(self.spec).params)
@@ -89,6 +91,8 @@ class PreparedRating(RatingHalf):
 
 
 class PreparedSocial(SocialHalf):
+    """Multiplies X − R in the clear. Its share is L·(X − R) − Q."""
+
     def setup(self) -> None:
         channel, pool = self.channel, self.pool
         key = steps.receive_key(channel, prepared_plan.choose(self.spec).params)
@@ -113,6 +117,7 @@ def _addition() -> Call:
 
 
 def count(spec: ProductSpec, row_lengths: np.ndarray) -> Counts:
+    """The cost of `prepared`, for rows with so many links, if no batch goes unused."""
     plans = _batch_plans(spec)
     first, params = plans[0], plans[0].params
     summands = int(row_lengths.sum()) + spec.users

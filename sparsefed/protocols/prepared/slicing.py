@@ -21,7 +21,7 @@ MAX_TOTAL_WEIGHT = 1 << 30  # what the weights of one sum may add up to, in size
 
 
 class Summands(NamedTuple):
-    """Each term adds weight·x^shift·polynomials[source] to a sum. They are ordered by sum."""
+    """Each summand adds weight·x^shift·polynomials[source] to a sum. They are ordered by sum."""
 
     sums: np.ndarray
     sources: np.ndarray

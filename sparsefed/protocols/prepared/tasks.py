@@ -31,6 +31,7 @@ def _packed_masks(stream: randomness.Stream, plan: MaskPlan, users: range, each:
 
 
 def encrypt(key: SecretKey, plan: MaskPlan, stream: randomness.Stream, users: range) -> bytes:
+    """One message of these users' R, encrypted."""
     packed = _packed_masks(stream, plan, users, plan.users_in)
     spread = np.zeros((len(packed), plan.width, plan.users_out * plan.users_in), np.uint64)
     spread[..., : plan.users_in] = packed

@@ -22,12 +22,14 @@ STORE_SHARE = 0.8  # of the buffers; the rest is for locations and shares
 
 
 def send_new_key(channel: Channel, params: Params) -> SecretKey:
+    """Make a pair of keys, send the public one, and return the secret one."""
     secret, public = generate_keys(params)
     channel.send("bfv-key", public.payload)
     return secret
 
 
 def receive_key(channel: Channel, params: Params) -> PublicKey:
+    """Receive the other party's public key, and refuse a degenerate one."""
     return PublicKey.received(params, channel.recv("bfv-key", params.public_key_size))
 
 

@@ -12,12 +12,14 @@ LOCATION_BYTES = 32  # a column number and its copies while they are sorted into
 
 
 def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    """The matrix without its diagonal."""
     rest = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal(), dtype=matrix.dtype))
     rest.eliminate_zeros()
     return rest
 
 
 def send_locations(channel: Channel, matrix: sparse.csr_array) -> None:
+    """Send the length of each row of L and the columns of its entries, and no weight."""
     users = matrix.shape[0]
     send_values(channel, "row-lengths", np.diff(matrix.indptr), users + 1)
     send_values(channel, "columns", matrix.indices, users)
@@ -36,4 +38,5 @@ def receive_locations(channel: Channel, spec: ProductSpec) -> tuple[np.ndarray, 
 
 
 def locations_size(users: int, links: int) -> int:
+    """The bytes that ``send_locations`` takes."""
     return values_size(users, users + 1) + values_size(links, users)

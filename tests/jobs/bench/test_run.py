@@ -6,8 +6,10 @@ from typer.testing import CliRunner
 
 from sparsefed.cli.main import app
 from sparsefed.config.load import load_config
+from sparsefed.crypto.paillier import path as paillier
 from sparsefed.errors import ConfigError, SparsefedError
 from sparsefed.jobs.bench import extrapolate, graphs, measure, party_process, report, run
+from sparsefed.jobs.bench.entries import Entry, parse_list
 
 CONFIG = load_config("demo", ["compute.workers=1"])
 
@@ -59,7 +61,7 @@ def test_a_sweep_thins_the_links_and_plots_them(tmp_path):
 
 def test_a_wrong_product_fails_the_benchmark(monkeypatch):
     matrix = graphs.smaller_matrix(np.array([2, 2, 2]), 4)
-    spec = run.make_spec(CONFIG, run.Entry.parse("plain:1", CONFIG, None), 4)
+    spec = run.make_spec(CONFIG, Entry.parse("plain:1", CONFIG, None), 4)
     monkeypatch.setattr(party_process, "inputs", lambda spec: [np.ones(spec.shape, np.int64)])
     with pytest.raises(SparsefedError, match="do not add up"):
         measure.measure(spec, matrix, CONFIG.compute)
@@ -70,10 +72,30 @@ def test_the_fitted_line_does_not_multiply_start_up():
     assert extrapolate._line([2, 2, 2], [1, 1, 1]) == (0, 0.5)
 
 
-@pytest.mark.parametrize("text", ["fast", "prepared/paper", "ins/pir", "sen:0", "sen:x", ""])
+@pytest.mark.parametrize(
+    "text", ["fast", "prepared/paper", "ins/pir", "sen:0", "sen:x", "", "sen/pir/auto"]
+)
 def test_an_unreadable_protocol_is_refused(text):
     with pytest.raises(ConfigError, match="--protocols"):
-        run.Entry.parse(text, CONFIG, None)
+        Entry.parse(text, CONFIG, None)
+
+
+def test_all_is_every_protocol_and_variant_with_the_baselines_last():
+    listed = [(entry.label, entry.epochs) for entry in parse_list("all", CONFIG, None)]
+    assert listed[:4] == [("ins", 30), ("plain", 100), ("prepared", 100), ("sen", 1)]
+    slow = ["ins/paper", "sen/paper", "sen/pir", "nospa", "s3rec-ins", "s3rec-sen"]
+    assert listed[4:] == [(label, 1) for label in slow]
+    assert Entry.parse("sen/download/paper:2", CONFIG, 5) == Entry(
+        "sen/download/paper", "sen", "paper", "download", 2
+    )
+
+
+def test_the_report_says_how_paillier_was_computed(tmp_path, monkeypatch):
+    monkeypatch.setenv(paillier.VARIABLE, paillier.GMP)
+    small = ["protocol.insecure_test_paillier_bits=640", "--users", "5"]
+    text, (sen, plain) = bench(tmp_path, *small, "--protocols", "sen,plain:1")
+    assert sen["paillier_path"] == "gmp" and "paillier_path" not in plain
+    assert "Paillier was computed by GMP" in text
 
 
 def test_a_network_adds_transfer_time_and_half_a_round_trip_for_each_turn():

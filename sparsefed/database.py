@@ -20,7 +20,6 @@ from sparsefed.errors import DataError, SparsefedError
 from sparsefed.files import atomic_write
 from sparsefed.spans import chunks
 
-WAIT_SECONDS = 60.0  # for another process's commit
 KEYS_PER_QUERY = 500
 PROBE_BYTES = 128 << 10  # more than the journal and the new pages of a small commit
 _PRAGMAS = "PRAGMA secure_delete = ON; PRAGMA cache_spill = OFF; PRAGMA synchronous = EXTRA"
@@ -64,6 +63,7 @@ class Database:
 
     SCHEMA: ClassVar[str]
     FORMAT: ClassVar[int]
+    WAIT_SECONDS: ClassVar[float] = 60.0  # for another process's commit
     UPGRADES: ClassVar[Mapping[int, str]] = {}
     """For each older format that still opens, the statements that bring it to ``FORMAT``."""
 
@@ -73,7 +73,9 @@ class Database:
         mode = "ro" if read_only else "rw"
         uri = f"{path.absolute().as_uri()}?mode={mode}" if path else ":memory:"
         with self._explaining():
-            self._connection = sqlite3.connect(uri, WAIT_SECONDS, isolation_level=None, uri=True)
+            self._connection = sqlite3.connect(
+                uri, self.WAIT_SECONDS, isolation_level=None, uri=True
+            )
             self._connection.executescript(_PRAGMAS)
         if path and (found := self.format) not in (self.FORMAT, *self.UPGRADES):
             self.close()
@@ -101,7 +103,8 @@ class Database:
         if self.format == self.FORMAT:
             return
         with self.transaction():
-            for statement in self.UPGRADES[self.format].split(";"):
+            # Another process may have been quicker.
+            for statement in self.UPGRADES.get(self.format, "").split(";"):
                 self.rows(statement)
             self.rows(f"PRAGMA user_version = {self.FORMAT}")
 

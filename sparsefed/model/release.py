@@ -1,8 +1,8 @@
 """Getting a training its private release: a stored one, a continued series or a new one."""
 
+import itertools
 import logging
 import math
-import tempfile
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
@@ -10,16 +10,21 @@ from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 
+from sparsefed.config.load import load_config
 from sparsefed.config.model import MAX_GROUPS
 from sparsefed.config.schema import Config
+from sparsefed.data.consent import read_consent
 from sparsefed.data.lists import read_segments
+from sparsefed.data.shrinkage import check_shrinkage
 from sparsefed.data.split import Dataset
+from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import ConfigError, DataError
-from sparsefed.model.newcomers.plan import groups_for, training_plan, voters_of
+from sparsefed.model.newcomers.plan import consent_of, groups_for, training_plan, voters_of
 from sparsefed.party import id_mismatch
 from sparsefed.party.graph import Cost
-from sparsefed.party.rating.series import folder
+from sparsefed.party.rating.series import folder, member_tags
 from sparsefed.party.rating.series.line import SeriesLine
+from sparsefed.party.rating.series.requests import Plan
 from sparsefed.party.rating.series.snapshot import TALLIES_FILE, Series
 from sparsefed.party.rating.series.store import SeriesStore
 from sparsefed.party.series.request import ASK, FIRST_VOTE, NOISE, check_epsilon
@@ -33,6 +38,10 @@ log = logging.getLogger(__name__)
 
 # Pure noise adds up to more than this many standard deviations once in a thousand requests.
 SIGNAL = 3.0
+_NO_VOTERS = (
+    "No user can vote, so a private release would tell nothing. It needs users who have a history, "
+    "or a segment, and who are in data.consent if that is set."
+)
 
 
 class Release(Protocol):
@@ -72,7 +81,20 @@ def reused_release(config: Config) -> Release:
 
 def settings_for_series(config: Config) -> Config:
     """The config, with the rule for phone numbers that the reused series was opened under."""
-    return config
+    data, reuse = config.data, config.privacy.reuse
+    if data.user_ids != "phone" or reuse is None or not folder.has_series(Path(reuse).expanduser()):
+        return config
+    with folder.reading(_reused_run(config)) as store:
+        rule = store.id_rule or IdRule("phone")  # an older format had the older rule
+        if not (store.requests or store.pending) or rule.kind != "phone":
+            return config
+    if rule.mends_phones != data.mend_phones and config.gives("data.mend_phones"):
+        raise ConfigError(
+            f"privacy.reuse: that series was opened with data.mend_phones="
+            f"{str(rule.mends_phones).lower()}, and its users' roles depend on that. Keep the "
+            "value, or leave privacy.reuse out to ask for a new release."
+        )
+    return load_config(config, {"data.mend_phones": rule.mends_phones})
 
 
 def rehearse_release(config: Config, dataset: Dataset) -> tuple[int | None, float, float | None]:
@@ -81,19 +103,18 @@ def rehearse_release(config: Config, dataset: Dataset) -> tuple[int | None, floa
     Return the number of common users if that shows, the epsilon to charge, and the budget left.
     """
     if config.privacy.reuse is None:
-        store = new_store(config, dataset)
+        store, home = new_store(config, dataset), None
     else:
-        with folder.reading(_reused_run(config)) as home:
-            store = home.copy_in_memory()
+        with folder.reading(run := _reused_run(config)) as original:
+            store, home = original.copy_in_memory(), folder.home_of(run)
         store.held_out.applied_to(dataset, config)  # for its warning
         if config.peer.address is None:  # the local social party of a trial starts from nothing
             store.requests = 0
-    with (
-        closing(store),
-        tempfile.TemporaryDirectory() as scratch,
-        closing(SeriesLine(config, local=Path(scratch))) as line,
-    ):
-        left = line.rehearse(store, dataset.users.ids)
+    ids = list(itertools.compress(dataset.users.ids, consent_of(dataset)))
+    with closing(store):
+        _check_consent(config, store, read_consent(config.data))
+        line = SeriesLine(config)
+        left = line.rehearse(store, ids, home)
         return line.common, store.epsilon if config.privacy.reuse is None else 0.0, left
 
 
@@ -126,8 +147,10 @@ def obtain_release(
 def clear_release(config: Config, dataset: Dataset, social: "ClearTallies") -> Series:
     """A new series with no second party, for a user who holds both files."""
     with closing(new_store(config, dataset)) as store:
-        plan = training_plan(store.snapshot(), config, dataset, None, _segments(config))
-        assert plan is not None  # a first request always has one
+        segments = _segments(config, read_consent(config.data) if config.data.segments else None)
+        plan = training_plan(store.snapshot(), config, dataset, None, segments)
+        if plan is None:
+            raise DataError(_NO_VOTERS)
         social.ask(store, plan)
         return store.snapshot()
 
@@ -135,9 +158,10 @@ def clear_release(config: Config, dataset: Dataset, social: "ClearTallies") -> S
 def new_store(config: Config, dataset: Dataset) -> SeriesStore:
     """A series in memory, with the groups that suit these users."""
     epsilon = check_epsilon(config.privacy.epsilon)
-    if (segments := _segments(config)) is None:
-        count = config.model.groups or groups_for(epsilon, int(voters_of(dataset).sum()))
-        return SeriesStore.new(epsilon, count)
+    if (segments := _segments(config, None)) is None:
+        if not (voters := int((voters_of(dataset) & consent_of(dataset)).sum())):
+            raise DataError(_NO_VOTERS)
+        return SeriesStore.new(epsilon, config.model.groups or groups_for(epsilon, voters))
     names = sorted(set(segments.values()))
     if not 2 <= len(names) <= MAX_GROUPS or config.model.groups not in (None, len(names)):
         raise ConfigError(
@@ -154,33 +178,61 @@ def _reused_run(config: Config) -> Path:
     return source
 
 
-def _segments(config: Config) -> dict[str, str] | None:
-    return None if config.data.segments is None else read_segments(config)
+def _segments(config: Config, consenting: frozenset[str] | None) -> dict[str, str] | None:
+    """The segment of each consenting user who has one, if ``data.segments`` is set."""
+    if config.data.segments is None:
+        return None
+    segments = read_segments(config).items()
+    return {user: name for user, name in segments if consenting is None or user in consenting}
+
+
+def _check_consent(config: Config, store: SeriesStore, consenting: frozenset[str] | None) -> None:
+    """Notice a list that was cut short, since the tallies of all who leave it are deleted."""
+    if consenting is not None:
+        check_shrinkage("users in data.consent", store.consenting, len(consenting), config.data)
+
+
+def _withdraw_others(store: SeriesStore, consenting: frozenset[str] | None) -> None:
+    """Take all who have left ``data.consent`` out of the series. A request must follow."""
+    store.consenting = None if consenting is None else len(consenting)
+    if consenting is None:
+        return
+    if left := [id_ for id_ in store.taking_part() if id_ not in consenting]:
+        store.withdraw(left)
+        log.info("%d users have left data.consent. Their ballots and tallies go.", len(left))
 
 
 def _bring_up_to_date(
     config: Config, dataset: Dataset, store: SeriesStore, line: SeriesLine, run: Path
 ) -> tuple[Dataset, Series]:
-    line.finish_pending(store)
-    before = store.snapshot()
-    if before.segments and config.data.segments is None:
+    """Make the one request that this training calls for, if any. Return its split and series."""
+    if store.segments and config.data.segments is None:
         raise ConfigError(
             "This series counts friends by the groups of data.segments. Set that key."
         )
+    consenting = read_consent(config.data)
+    _check_consent(config, store, consenting)
+    line.finish_pending(store)
+    _withdraw_others(store, consenting)
+    before = store.snapshot()
     if config.privacy.reuse is not None:
         dataset = before.split_for(config, dataset)
     if erased := len(store.erased(dataset.users.ids)):
         log.warning(
             "%d of these users were once erased. Unless they are back, delete their rows.", erased
         )
-    plan = training_plan(before, config, dataset, store.term_days, _segments(config))
-    if plan is not None:
-        if not before.requests:
-            log.info("Opening a series of private releases, which spends ε = %g.", before.epsilon)
-        line.ask(store, plan)
+    plan = training_plan(before, config, dataset, store.term_days, _segments(config, consenting))
+    if not before.requests:
+        if plan is None:
+            raise DataError(_NO_VOTERS)
+        log.info("Opening a series of private releases, which spends ε = %g.", before.epsilon)
+    if plan is not None or store.has_withdrawals:
+        line.ask(store, plan or Plan())
+    assert store.path is not None
+    member_tags.drop_removed(store.path.parent, store.tag_list)
     series, ids = store.snapshot(), dataset.users.ids
     if store.listed:
-        common = series.of(series.asked | series.voted, ids).sum()
+        common = (series.of(series.asked | series.voted, ids) & consent_of(dataset)).sum()
         log.info(id_mismatch.MATCHED, f"{common:,}", f"{len(ids):,}")
     elif plan is not None:
         log.info("How many users match is hidden, since the social party has no data.members.")

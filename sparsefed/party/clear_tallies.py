@@ -32,17 +32,20 @@ class ClearTallies:
 
     def ask(self, store: SeriesStore, plan: requests.Plan) -> None:
         """Do what ``SeriesLine.ask`` does."""
-        request = requests.draft(store, plan, opens := plan.new_term or store.term is None)
+        requests.note(store, plan)
+        opens_term = store.term is None
+        request = requests.draft(store, requests.waiting_voters(store), plan.askers)
         known = self._users.rows(request.ids) >= 0
-        if opens and not known.any():
+        if opens_term and not known.any():
             shapes = id_mismatch.style_of(request.ids), id_mismatch.style_of(self._users.ids)
             raise DataError(id_mismatch.explain(0, len(request), len(self._users), *shapes))
-        if opens:
+        if opens_term:
             store.term = Term(opened=time.time())
             self._votes[:] = NO_GROUP
-        request = requests.begin(store, request[known], "")
+        request = requests.begin(store, request[known], "", opens_term)
         counts = self.tally(request, store.epsilon, store.groups)
-        requests.settle(store, np.ones(len(request), bool), counts, np.ones(len(counts), bool))
+        admitted, is_kept = np.ones(len(request), bool), np.ones(len(counts), bool)
+        requests.settle(store, requests.Answer(admitted, counts, is_kept, ballots_stand=True))
 
     def tally(self, request: Request, epsilon: float, groups: int) -> np.ndarray:
         """The noisy counts of each row that gets a tally. The caller keeps the rule."""

@@ -1,9 +1,7 @@
 """The social party's users, as the matching and the tallies look them up."""
 
-import hashlib
 from functools import cached_property, lru_cache
 
-import numpy as np
 from scipy import sparse
 
 from sparsefed.data.links import Links
@@ -11,25 +9,17 @@ from sparsefed.data.user_ids import IdRule
 
 
 class Members:
-    """Each index is built at its first use."""
+    """The users of links that are in memory. Digests and friends are worked out at first use."""
 
     def __init__(self, links: Links, rule: IdRule) -> None:
-        self.links, self._rule = links, rule
+        self.links, self.rule = links, rule
 
     def __len__(self) -> int:
         return len(self.links.users)
 
     @cached_property
     def digests(self) -> list[bytes]:
-        return self._rule.digests(self.links.users.ids)
-
-    @cached_property
-    def fingerprint(self) -> str:
-        return hashlib.sha256(b"".join(self.digests)).hexdigest()
-
-    def rows(self, digests: list[bytes]) -> np.ndarray:
-        """The row of each user, or -1."""
-        return np.array([self._row_of.get(digest, -1) for digest in digests], np.int64)
+        return self.rule.digests(self.links.users.ids)
 
     def friends(self, symmetrize: bool) -> sparse.csr_matrix:
         """Members × members, true where the second is a friend of the first."""
@@ -37,11 +27,7 @@ class Members:
 
     def prepare(self, symmetrize: bool) -> None:
         """Read all users and links now, so that no request needs to."""
-        _ = self._row_of, self.fingerprint, self.friends(symmetrize)
-
-    @cached_property
-    def _row_of(self) -> dict[bytes, int]:
-        return {digest: row for row, digest in enumerate(self.digests)}
+        _ = self.digests, self.friends(symmetrize)
 
     @cached_property
     def _one_way(self) -> sparse.csr_matrix:

@@ -2,7 +2,7 @@ import hashlib
 
 import numpy as np
 
-from sparsefed.party.social.preflight import read_links
+from sparsefed.party.social.data_intake import read_links
 from tests.support.parties import (
     RING,
     USERS,

@@ -15,7 +15,8 @@ def test_a_small_request_waits_for_its_worst_case_and_a_large_one_is_rounded(mon
 def test_a_slower_host_allows_itself_more_time():
     def allowed(seconds):
         with mock.patch.object(deadline, "point_seconds", return_value=seconds):
-            return deadline.step_seconds(1, 1, 12, 512) - deadline.REQUEST_SECONDS
+            fixed = deadline.REQUEST_SECONDS + 2 * deadline.COLD_READ_SECONDS
+            return deadline.step_seconds(1, 1, 12, 512) - fixed
 
     assert allowed(6e-7) == pytest.approx(3 * allowed(2e-7))
 

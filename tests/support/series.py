@@ -51,7 +51,7 @@ class Shop:
 
     def fact(self, name):
         with folder.reading(self.run) as store:
-            return store[name]
+            return getattr(store, name)
 
     def ask(self, labels, ids=USERS, new_term=False, line=None):
         """Return the tallies that arrived, by the place of their user in ``ids``."""
@@ -72,14 +72,14 @@ class Shop:
 
     @contextmanager
     def _forcing(self, request):
-        draft, begin = requests.draft, requests.begin
+        begin = requests.begin
 
-        def forced_draft(store, plan, opens):
-            draft(store, requests.Plan(request.ids), opens)
+        def forced_draft(store, votes, askers):
+            store.add_users(request.ids)
             return request
 
-        def forced_begin(store, rows, nonce):
-            begin(store, rows, nonce)
+        def forced_begin(store, rows, *others):
+            begin(store, rows, *others)
             places = store.rows("SELECT rowid FROM pending ORDER BY rowid")
             roles = zip(rows.roles.tolist(), (place for (place,) in places), strict=True)
             store.each("UPDATE pending SET role = ? WHERE rowid = ?", roles)

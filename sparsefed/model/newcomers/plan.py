@@ -29,26 +29,41 @@ def training_plan(
     """The plan for these users, or None if the term is young and nobody is new.
 
     ``term_days`` is the current term's age. With ``segments``, just those users vote who have one.
-    Users whom the social party did not know are tried again once the ratings have changed.
+    Users whom the social party did not know are tried again once the ratings have changed. A user
+    without consent neither votes nor asks, and counts in no decision here.
     """
     ids, held_out = dataset.users.ids, series.held_out.including(dataset, config)
-    voters = voters_of(dataset) if segments is None else np.array([i in segments for i in ids])
-    voted = series.of(series.voted, ids)
-    askers = ~(voters | voted | series.of(series.asked, ids))
-    tried = series.of(~(series.asked | series.voted), ids) & held_out.equals(series.held_out)
+    consents = consent_of(dataset)
+    could_vote = voters_of(dataset) if segments is None else [id_ in segments for id_ in ids]
+    voters = consents & could_vote
+    if not (voters.any() or segments):  # an ask would be spent on no ballots
+        return None
+    asked, voted = series.of(series.asked, ids), series.of(series.voted, ids)
+    earlier = series.of(series.votes, ids, NO_GROUP)
+    askers = consents & ~(voters | voted | asked)
+
+    is_new = askers | (voters & ~voted)
+    was_tried = series.of(~(series.asked | series.voted), ids) & held_out.equals(series.held_out)
+    is_back = voters & voted & (earlier == NO_GROUP)  # as after a withdrawal
     is_old = term_days is not None and term_days >= config.privacy.term_days
-    if series.requests and not (is_old or ((askers | (voters & ~voted)) & ~tried).any()):
+    if series.requests and not (is_old or (is_new & ~was_tried).any() or is_back.any()):
         return None
     # Groups that were formed without most of today's voters would suit few of them.
-    new_term = bool(is_old or term_days is None or 2 * (voters & voted).sum() < voters.sum())
+    have_groups = voters & (earlier != NO_GROUP)
+    new_term = bool(is_old or term_days is None or 2 * have_groups.sum() < voters.sum())
     if segments is None:
         codes = groups.codes_of(groups.likings(dataset, config.model.feedback)[voters])
-        earlier = series.of(series.votes, ids, NO_GROUP)[voters]
-        found = (groups.cluster if new_term else groups.extended)(codes, series.groups, earlier)
+        assign = groups.cluster if new_term else groups.extended
+        found = assign(codes, series.groups, earlier[voters])
         votes = dict(zip(_chosen(ids, voters), found.tolist(), strict=True))
     else:
         votes = _segment_votes(series, segments)
     return Plan(_chosen(ids, askers), votes, new_term, held_out)
+
+
+def consent_of(dataset: Dataset) -> np.ndarray:
+    """Whether each user may be matched at all."""
+    return np.ones(len(dataset.users), bool) if dataset.consent is None else dataset.consent
 
 
 def history_of(dataset: Dataset) -> np.ndarray:
@@ -57,10 +72,10 @@ def history_of(dataset: Dataset) -> np.ndarray:
 
 
 def voters_of(dataset: Dataset) -> np.ndarray:
-    """Users with more than a few items. Where most have only a few, all who have any."""
-    history = history_of(dataset)
-    many = history > FEW_ITEMS
-    return many if 2 * many.sum() >= np.count_nonzero(history) else history > 0
+    """Users with more than a few items. Where most who consent have only a few, all with any."""
+    history, consents = history_of(dataset), consent_of(dataset)
+    many, some = history > FEW_ITEMS, history > 0
+    return many if 2 * many[consents].sum() >= some[consents].sum() else some
 
 
 def groups_for(epsilon: float, voters: int) -> int:

@@ -6,7 +6,8 @@ then one of:
   rating → social   pass      which ends the turn
   rating → social   lookups
     with data.members:   rating → social   blinded ids
-                         social → rating   tags, the members' changed tags, and the ids' tags
+                         social → rating   the ids' tags, still blinded
+                         social → rating   tags, and the members' short tags or their changes
     without:             both              one-sided matching (party/matching.py)
     rating → social   head    the turn ends here if it is a trial, or if it has no rows
     rating → social   names and withdrawals (with data.members), labels, a new term's keys,
@@ -15,7 +16,7 @@ social → rating   answered, the refused rows, and the replies
 """
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from pydantic import Field
@@ -27,6 +28,7 @@ from sparsefed.transport.channel import Channel
 
 AGAIN, PASS = "again", "pass"
 NAME_BYTES = 64  # the digest of a user's id, and its full tag
+RECEIPT_BYTES = 36  # a turn's nonce, and a row of its request
 ITEMS_PER_MESSAGE = 8192
 
 
@@ -40,21 +42,27 @@ class Standing(Message):
     requests: int = Field(ge=0, lt=2**62)
     latest: Digest | None  # the nonce of the turn that brought the latest request
     term: Digest | None  # of the current term's keys
-    listed: bool  # whether the social party lists its members, and so keeps ballots
+    matching_key: str | None = Field(pattern=r"^[0-9a-f]{32}$")  # its name; None without a list
     nonce: Digest
     epsilon_left: float | None = Field(ge=0)
+
+    @property
+    def listed(self) -> bool:
+        """Whether the social party lists its members, and so keeps ballots."""
+        return self.matching_key is not None
 
 
 class Lookups(Message):
     kind = "lookups"
     count: int = Field(ge=0, le=MAX_IDS)
     new_term: bool
-    version: int = Field(ge=0, lt=2**62)  # of the members' tags that the rating party has
+    version: Digest | None  # of the members' tags that the rating party has
 
 
 class Tags(Message):
     kind = "tags"
-    version: int = Field(ge=0, lt=2**62)
+    version: Digest
+    whole: bool  # whether the added tags are the whole list
     removed: int = Field(ge=0, le=MAX_IDS)
     added: int = Field(ge=0, le=MAX_IDS)
 
@@ -63,6 +71,7 @@ class Head(Message):
     kind = "head"
     rows: int = Field(ge=0, le=MAX_IDS)
     withdrawn: int = Field(0, ge=0, le=MAX_IDS)
+    candidates: int = Field(0, ge=0, le=MAX_IDS)  # when a term opens: the rows and the non-members
     trial: bool = False
 
     @property
@@ -82,6 +91,11 @@ def term_of(public_keys: bytes) -> str:
     return hashlib.sha256(public_keys).hexdigest()
 
 
+def receipt_of(nonce: str, row: int) -> bytes:
+    """What names a ballot in a withdrawal. It needs no tag, so it outlasts the member's listing."""
+    return bytes.fromhex(nonce) + row.to_bytes(4)
+
+
 def session_of(name: SeriesName, standing: Standing, labels: np.ndarray) -> bytes:
     """What a request's proofs are bound to, so that they serve in no other turn."""
     head = f"{name.id} {standing.requests} {name.groups} {standing.nonce} "
@@ -94,8 +108,18 @@ def send_items(channel: Channel, kind: str, items: Iterable[bytes]) -> None:
         channel.send(kind, b"".join(part))
 
 
+def send_joined(channel: Channel, kind: str, joined: bytes, size: int) -> None:
+    """The same as ``send_items``, for items that are joined already."""
+    for part in chunks(joined, ITEMS_PER_MESSAGE * size):
+        channel.send(kind, part)
+
+
+def receive_joined(channel: Channel, kind: str, count: int, size: int) -> Iterator[bytes]:
+    """Receive ``count`` items, and yield them joined, a message at a time."""
+    for span in spans(count, ITEMS_PER_MESSAGE):
+        yield bytes(channel.recv(kind, len(span) * size))
+
+
 def receive_items(channel: Channel, kind: str, count: int, size: int) -> list[bytes]:
-    parts = (
-        bytes(channel.recv(kind, len(span) * size)) for span in spans(count, ITEMS_PER_MESSAGE)
-    )
+    parts = receive_joined(channel, kind, count, size)
     return [item for part in parts for item in chunks(part, size)]

@@ -11,8 +11,6 @@ No other reply depends on the friendship. Which request holds it follows from th
 the bound stands however the rating party chooses later requests from earlier replies.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 from scipy import sparse
 
@@ -22,10 +20,10 @@ from sparsefed.protocols.tally import noise
 NOBODY = -1  # in place of a member's row
 
 
-def allowed(roles: np.ndarray, deeds: Iterable[int]) -> np.ndarray:
-    """Which of these roles the rule allows, to users who have done ``deeds`` so far."""
-    done = np.fromiter(deeds, np.int64, len(roles))
-    return np.select([roles == ASK, roles == FIRST_VOTE], [done == 0, done & VOTED == 0], True)
+def allowed(roles: np.ndarray, past_roles: np.ndarray) -> np.ndarray:
+    """Which of these roles the rule allows, given each user's past roles as bits."""
+    is_new, has_not_voted = past_roles == 0, past_roles & VOTED == 0
+    return np.select([roles == ASK, roles == FIRST_VOTE], [is_new, has_not_voted], True)
 
 
 def counted_friends(

@@ -43,13 +43,13 @@ class AdmittedPeer:
         UserCount(users=len(members)).send(channel)
         asks = len(members) < their_count
         rows = matching.match(channel, pool, members.digests, their_count, asks)
-        self.report_overlap(members, len(rows), their_count, fatal=True)
+        self.report_overlap(len(rows), their_count, len(members), _style_of(members), fatal=True)
         return rows
 
     def match_one_sided(
         self, channel: Channel, pool: Pool, members: Members, their_count: int, padded: int
     ) -> np.ndarray:
-        """For each of the guest's rows, our row of that user or NOBODY.
+        """For each of the peer's rows, our row of that user or NOBODY.
 
         Our users are those who have a link, so neither they nor their number may show.
         """
@@ -61,16 +61,21 @@ class AdmittedPeer:
         places = matching.ask(channel, pool, members.digests, padded, their_count)
         common, rows = np.flatnonzero(places != matching.ABSENT), np.full(their_count, NOBODY)
         rows[places[common]] = common
-        self.report_overlap(members, len(common), their_count, fatal=False)
+        self.report_overlap(len(common), their_count, len(members), _style_of(members), fatal=False)
         return rows
 
-    def report_overlap(self, members: Members, common: int, their_count: int, fatal: bool) -> None:
-        ids = members.links.users.ids
-        if not id_mismatch.is_tiny(common, their_count, len(ids)):
+    def report_overlap(
+        self, common: int, their_count: int, our_count: int, style: id_mismatch.IdStyle, fatal: bool
+    ) -> None:
+        """Log how many users are common, and warn of few. If ``fatal``, refuse none."""
+        if not id_mismatch.is_tiny(common, their_count, our_count):
             self.log.info("%s of its %s users are ours too.", f"{common:,}", f"{their_count:,}")
             return
-        shapes = self.shape, id_mismatch.style_of(ids)
-        report = id_mismatch.explain(common, their_count, len(ids), *shapes)
+        report = id_mismatch.explain(common, their_count, our_count, self.shape, style)
         if fatal and not common:
             raise DataError(report)
         self.log.warning("%s", report)
+
+
+def _style_of(members: Members) -> id_mismatch.IdStyle:
+    return id_mismatch.style_of(members.links.users.ids)

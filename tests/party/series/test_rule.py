@@ -33,7 +33,7 @@ def test_no_series_of_any_length_loses_more_than_epsilon_on_a_link(symmetrize):
             ([1, 1], [1, 0], [0, 1]), itertools.product(range(3), repeat=2)
         ):
             roles = np.array(labels)
-            taken = rule.allowed(roles, past_roles) & np.array(present, bool)
+            taken = rule.allowed(roles, np.array(past_roles)) & np.array(present, bool)
             after = past_roles | taken * np.array(list(map(role_bit, roles)))
             counted = rule.counted_friends(friends, np.where(taken, [0, 1], rule.NOBODY), roles)
             moved = counted @ (after & VOTED > 0)
@@ -76,7 +76,8 @@ def test_a_real_ask_tells_two_graphs_apart_no_better_than_epsilon_allows(private
     with social_party(links, MEMBERS, ledger_in(tmp_path)):
         shop = Shop(tmp_path / "run", epsilon=EPSILON, groups=1)
         shop.cheat("r" + "a" * 2 * runs, ids)
-    guessed = shop.series.counts[:, 0] >= 1
+    series = shop.series
+    guessed = series.counts[np.argsort(series.owners), 0] >= 1  # the askers, in the order of ids
     assert (proven_loss(guessed[:runs], guessed[runs:]) <= EPSILON) == private_enough
 
 

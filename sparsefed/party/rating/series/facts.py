@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sparsefed.data.user_ids import IdRule
-
 
 @dataclass(frozen=True)
 class Term:
@@ -16,9 +14,17 @@ class Term:
     """The secret key of each taste group."""
     opened: float = 0.0
     """When, in seconds since 1970."""
-    ids: IdRule | None = None
-    """How user ids were written when the ballots were cast."""
-    version: int = 0
+
+
+@dataclass(frozen=True)
+class TagList:
+    """The social party's list of members, as the store's latest request saw it."""
+
+    key_name: str | None = None
+    """Of the matching key, under which the users' own tags were looked up too."""
+    version: str | None = None
+    ever_sent: int = 0
+    """How many different tags the series has been sent."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Pending:
     """Of the turn that carried it."""
     reach: float
     """The share of all ballots that its first voters' tallies can count."""
+    opens_term: bool = True
 
 
 @dataclass(frozen=True)

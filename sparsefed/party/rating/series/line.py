@@ -1,50 +1,43 @@
 """The rating party's side of a private session. party/series/messages.py shows its messages."""
 
 import logging
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.crypto.curve import elgamal, group, one_hot
-from sparsefed.crypto.curve.blinding import TAG_BYTES
 from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import PeerError
-from sparsefed.party import matching
 from sparsefed.party.graph import Cost
 from sparsefed.party.messages import SeriesName
 from sparsefed.party.rating.connection import Connection
-from sparsefed.party.rating.series import requests
-from sparsefed.party.rating.series.requests import Plan
+from sparsefed.party.rating.series import member_tags, requests
+from sparsefed.party.rating.series.facts import Term
+from sparsefed.party.rating.series.requests import Answer, Plan
+from sparsefed.party.rating.series.selecting import RowSelector, Selection
 from sparsefed.party.rating.series.store import SOCIAL, SeriesStore
 from sparsefed.party.series import messages
-from sparsefed.party.series.messages import (
-    AGAIN,
-    PASS,
-    Answered,
-    Head,
-    Lookups,
-    Standing,
-    Tags,
-    Turn,
-)
+from sparsefed.party.series.messages import AGAIN, PASS, Answered, Head, Standing, Turn
+from sparsefed.party.series.pace import Pace
 from sparsefed.party.series.request import ASK, NOISE, REPEAT_VOTE, Request
 from sparsefed.protocols.tally import protocol
-from sparsefed.spans import ceil_div
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 log = logging.getLogger(__name__)
 
-LOOKUP_STEP = 8  # a term's later look-ups are padded to a multiple of this
 MOST_FRIENDS = 8192  # in one group, that a tally can show, unless limits.max_degree is larger
+# A turn may wait this long before it shows progress: for another session's turn, and a deadline.
+WAIT_TIMEOUTS, SPARE_SECONDS = 2, 15.0
 
 
 class SeriesLine:
@@ -54,204 +47,221 @@ class SeriesLine:
     fetches the answer that was lost, so no tally is lost and none is drawn twice.
     """
 
+    _pace: Pace  # of the current turn
+
     def __init__(
-        self, config: Config, links: "DataFrame | None" = None, local: Path | None = None
+        self, config: Config, links: "DataFrame | None" = None, local: object = None
     ) -> None:
-        """``local`` is where a local social party keeps its record, if not beside the store."""
-        self._local = local
-        self._config, self._links, self._rule = config, links, IdRule.of(config.data)
+        """``links`` are for a local social party, in place of the config's file."""
+        self._config, self._links = config, links
         self._connection: Connection | None = None
-        self._ended, self._reading_seconds = Cost(), 0.0
-        self._listed = False
+        self._earlier_cost, self._decrypting_seconds = Cost(), 0.0
         self.common: int | None = None
-        """How many of the latest request's users it knew, if that showed."""
+        """How many of the latest request's users the social party knew, if that showed."""
 
     @property
     def cost(self) -> Cost:
-        cost = self._ended + self._connection.cost if self._connection else self._ended
-        return replace(cost, secure_seconds=cost.secure_seconds + self._reading_seconds)
+        """The bytes and the time of all calls so far."""
+        cost = self._earlier_cost + (self._connection.cost if self._connection else Cost())
+        return replace(cost, secure_seconds=cost.secure_seconds + self._decrypting_seconds)
+
+    def ask(self, store: SeriesStore, plan: Plan) -> None:
+        """Make one request of all that the plan and any withdrawals call for. Store its answer."""
+        self.finish_pending(store)
+        folder = _folder_of(store)
+        # One commit holds the keys and the rows, before any ballot leaves.
+        with self._closing_on_error(), store.transaction():
+            requests.note(store, plan)  # ahead of the turn, in which the social party waits
+            standing = self._open_turn(store, folder, [*plan.votes, *plan.askers])
+            with self._talking() as peer, peer.setting_up():
+                _catch_up(store, standing)
+                selection, opens_term = self._select(store, folder, plan, standing)
+                request, withdrawn = selection.request, store.withdrawals()
+                head = Head(
+                    rows=len(request), withdrawn=len(withdrawn), candidates=selection.candidates
+                )
+                if not head.ends_turn:
+                    request = requests.begin(store, request, standing.nonce, opens_term)
+        with self._talking() as peer:
+            head.send(peer.channel)
+            if head.ends_turn:
+                return
+            messages.send_items(peer.channel, "names", selection.names)
+            messages.send_items(peer.channel, "withdrawn", withdrawn)
+            _send_votes(peer, store, request, standing, opens_term)
+        self._read_answer(store, standing)
 
     def finish_pending(self, store: SeriesStore) -> None:
         """Fetch the answer to a request that was cut short, if there is one."""
-        if (pending := store["pending"]) is None:
+        if (pending := store.pending) is None:
             return
-        is_answered = self._open_turn(store, []).latest == pending["nonce"]
+        standing = self._open_turn(store, _folder_of(store), [])
+        is_answered = standing.latest == pending.nonce
         with self._talking() as peer:
             peer.channel.send(AGAIN if is_answered else PASS)
         if is_answered:
             log.info("Fetching the answer to an interrupted request. It is not charged again.")
-            self._read_answer(store)
+            self._read_answer(store, standing)
         else:  # its turn is over, so it never will be
-            with store.transaction():
-                requests.drop_pending(store)
+            store.drop_pending()
 
-    def ask(self, store: SeriesStore, plan: Plan) -> None:
-        """Make one request of all that the plan and any erasures call for, and store its answer."""
-        self.finish_pending(store)
-        standing = self._open_turn(store, [*plan.votes, *plan.askers])
-        with self._talking() as peer:
-            # One commit holds the keys and the rows, before any ballot leaves.
-            with peer.setting_up(), store.transaction():
-                _catch_up(store, standing)
-                request, opens = self._match(store, plan, standing)
-                withdrawn = [tag for (tag,) in store.rows("SELECT tag FROM withdrawals")]
-                head = Head(rows=len(request), withdrawn=len(withdrawn))
-                if not head.ends_turn:
-                    request = requests.begin(store, request, standing.nonce)
-            head.send(peer.channel)
-            if head.ends_turn:
-                return
-            if standing.listed:
-                self._name_users(store, request, withdrawn)
-            secret = store["term"]["keys"]
-            protocol.send_labels(peer.channel, request.roles)
-            if opens:
-                peer.channel.send("keys", elgamal.public_keys(secret))
-            session = messages.session_of(_name_of(store), standing, request.roles)
-            votes = request.votes[request.roles != ASK]
-            protocol.send_ballots(peer.channel, peer.pool, session, secret, votes)
-        self._read_answer(store)
-
-    def rehearse(self, store: SeriesStore, ids: Sequence[str]) -> float | None:
+    def rehearse(
+        self, store: SeriesStore, ids: Sequence[str], home: Path | None = None
+    ) -> float | None:
         """Meet the refusals that ``ask`` would before its ballots. Return the budget that is left.
 
-        Nothing is spent, and ``store`` must be a copy that is thrown away.
+        Nothing is spent, and the line is closed afterwards. ``store`` must be a copy that is thrown
+        away. The members' tags in its ``home`` are used, and stay as they are.
         """
-        standing = self._open_turn(store, ids)
-        with self._talking() as peer:
-            request, _ = self._match(
-                store, Plan(votes=dict.fromkeys(ids, 0), new_term=True), standing
-            )
-            Head(rows=len(request), trial=True).send(peer.channel)
+        plan = Plan(votes=dict.fromkeys(ids, 0), new_term=True)
+        with tempfile.TemporaryDirectory() as scratch, closing(self), store.transaction():
+            for name in (member_tags.TAGS_FILE, member_tags.CHANGES_FILE) if home else ():
+                Path(scratch, name).symlink_to(Path(str(home), name).absolute())
+            requests.note(store, plan)
+            standing = self._open_turn(store, Path(scratch), ids)
+            with self._talking() as peer:
+                selection, _ = self._select(store, Path(scratch), plan, standing)
+                rows, candidates = len(selection.request), selection.candidates
+                Head(rows=rows, candidates=candidates, trial=True).send(peer.channel)
         return standing.epsilon_left
 
     def close(self) -> None:
+        """Hang up. A later call dials again."""
         if self._connection is not None:
             self._connection.close()
-            self._ended, self._connection = self._ended + self._connection.cost, None
+            self._earlier_cost, self._connection = self._earlier_cost + self._connection.cost, None
 
     @contextmanager
-    def _talking(self) -> Iterator[Connection]:
-        assert self._connection is not None
+    def _closing_on_error(self) -> Iterator[None]:
+        """A turn that breaks off leaves the parties out of step, so its connection must go."""
         try:
-            with self._connection.talking():
-                yield self._connection
+            yield
         except BaseException:
             self.close()
             raise
 
-    def _open_turn(self, store: SeriesStore, ids: Sequence[str]) -> Standing:
-        """Start a turn. A kept connection may have ended since, so it gets a second try."""
-        is_new = self._connection is None
-        if is_new:
-            private = {"privacy.release": "private", "privacy.epsilon": float(store["epsilon"])}
-            folder = store.path.parent / SOCIAL if store.path else self._local
-            self._connection = Connection(
-                load_config(self._config, private), ids, self._links, folder
-            )
-        try:
-            with self._talking() as peer, peer.setting_up():
-                turn = Turn(requests=store["requests"])
-                if is_new:
-                    peer.greet(_name_of(store), turn)
-                else:
-                    turn.send(peer.channel)
-                standing = Standing.receive(peer.channel)
-        except PeerError:
-            if is_new:
-                raise
-            return self._open_turn(store, ids)
-        self._listed = standing.listed
-        return standing
-
-    def _match(self, store: SeriesStore, plan: Plan, standing: Standing) -> tuple[Request, bool]:
-        """The rows that take part, and whether they open a term."""
-        peer, term = self._peer, store["term"]
-        opens = plan.new_term or not _is_current(term, standing.term, self._rule)
-        request = requests.draft(store, plan, opens)
-        if opens:
-            term = _new_term(store["groups"], self._rule) | {"opened": time.time()}
-            store.set(term=term)
-        if not standing.listed:
-            Lookups(count=len(request), new_term=True, version=0).send(peer.channel)
-            return request[peer.match_hidden(self._rule.digests(request.ids))], True
-        new = [id_ for id_, user in store.users(request.ids).items() if user.tag is None]
-        count = len(new) if opens else ceil_div(len(new), LOOKUP_STEP) * LOOKUP_STEP
-        Lookups(count=count, new_term=opens, version=term["version"]).send(peer.channel)
-        found = matching.look_up(peer.channel, peer.pool, self._rule.digests(new), count)
-        requests.add_tags(store, new, found)
-        changes = Tags.receive(peer.channel)
-        peer.check_room(changes.removed + changes.added)
-        tags = messages.receive_items(
-            peer.channel, "members", changes.removed + changes.added, TAG_BYTES
-        )
-        requests.change_members(store, tags[: changes.removed], tags[changes.removed :])
-        store.set(term=term | {"version": changes.version})
-        common = request[requests.are_members(store, request.ids)]
-        self.common = len(common)
-        if opens:
-            if peer.local and not len(common):  # it then says why, as it knows both kinds of id
-                Head(rows=0).send(peer.channel)
-            peer.check_overlap(request.ids, len(common), changes.added)
-        return common, opens
-
-    def _name_users(self, store: SeriesStore, request: Request, withdrawn: list[bytes]) -> None:
-        users = store.users(request.ids)
-        tags = [users[id_].tag or b"" for id_ in request.ids]
-        names = zip(self._rule.digests(request.ids), tags, strict=True)
-        messages.send_items(self._peer.channel, "names", (id_ + tag for id_, tag in names))
-        messages.send_items(self._peer.channel, "withdrawn", withdrawn)
-
-    def _read_answer(self, store: SeriesStore) -> None:
-        """Receive, decrypt and store the replies to the pending request."""
-        roles, groups, term = requests.pending_roles(store), store["groups"], store["term"]
-        with self._talking() as peer:
-            answered = Answered.receive(peer.channel)
-            count = min(answered.refused, len(roles))
-            refused = map(int.from_bytes, messages.receive_items(peer.channel, "refused", count, 4))
-            taken = ~np.isin(np.arange(len(roles)), list(refused))
-            tallies = int((taken & (roles != REPEAT_VOTE)).sum())
-            replies = protocol.receive_replies(peer.channel, tallies, groups)
-        started, scale = time.perf_counter(), max(NOISE.values()) / store["epsilon"]
-        most = max(MOST_FRIENDS, int(self._config.limits.max_degree))
-        counts = protocol.read_replies(peer.pool, term["keys"], replies, most, scale)
-        self._reading_seconds += time.perf_counter() - started
-        # A reply that the social party has erased comes as zero bytes.
-        kept = np.frombuffer(b"".join(replies), np.uint8).reshape(-1, one_hot.ballot_size(groups))
-        with store.transaction():
-            requests.settle(store, taken, counts, np.asarray(kept.any(axis=1)))
-            store.set(epsilon_left=answered.epsilon_left, listed=self._listed)
-            if answered.term != term["name"]:  # the social party keeps no ballots under these keys
-                store.end_term()
+    @contextmanager
+    def _talking(self) -> Iterator[Connection]:
+        """Yield the connection, and book the block's time as secure work."""
+        with self._closing_on_error(), self._peer.talking():
+            yield self._peer
 
     @property
     def _peer(self) -> Connection:
         assert self._connection is not None
         return self._connection
 
+    def _open_turn(self, store: SeriesStore, folder: Path, ids: Sequence[str]) -> Standing:
+        """Start a turn. A kept connection may have ended since, so it gets a second try.
 
-def _name_of(store: SeriesStore) -> SeriesName:
-    return SeriesName(id=store["id"], groups=store["groups"])
+        A local social party keeps its record within ``folder``.
+        """
+        is_new = self._connection is None
+        if is_new:
+            private = {"privacy.release": "private", "privacy.epsilon": store.epsilon}
+            config = load_config(self._config, private)
+            self._connection = Connection(config, ids, self._links, folder / SOCIAL)
+        try:
+            with self._talking() as peer, peer.setting_up():
+                patience = WAIT_TIMEOUTS * self._config.peer.timeout + SPARE_SECONDS
+                # A local social party may first have to build its index.
+                self._pace = Pace(peer.channel, float("inf") if peer.local else patience)
+                turn = Turn(requests=store.requests)
+                if is_new:
+                    peer.greet(_name_of(store), turn)
+                else:
+                    turn.send(peer.channel)
+                return Standing.receive(peer.channel)
+        except PeerError:
+            if is_new:
+                raise
+            return self._open_turn(store, folder, ids)
+
+    def _select(
+        self, store: SeriesStore, folder: Path, plan: Plan, standing: Standing
+    ) -> tuple[Selection, bool]:
+        """The rows that take part, and whether they open a term, whose keys are then drawn."""
+        if store.id_rule != (rule := IdRule.of(self._config.data)):
+            store.drop_tags()  # they and the ballots belong to ids that were written otherwise
+            store.end_term()
+            store.id_rule = rule
+        term = store.term
+        opens_term = term is None or term.name != standing.term or not standing.listed
+        if opens_term:
+            store.end_term()
+            store.term = _new_term(store.groups)
+        selector = RowSelector(
+            self._config, store, folder, self._peer, self._pace, plan, opens_term
+        )
+        if standing.matching_key is None:
+            return selector.select_hidden(), opens_term
+        selection = selector.select_members(standing.matching_key)
+        self.common = len(selection.request)
+        return selection, opens_term
+
+    def _read_answer(self, store: SeriesStore, standing: Standing) -> None:
+        """Receive, decrypt and store the replies to the pending request."""
+        roles, term = np.array([role for _, role in store.pending_rows()], int), _term_of(store)
+        with self._talking() as peer:
+            answered = Answered.receive(peer.channel)
+            rows = messages.receive_items(
+                peer.channel, "refused", min(answered.refused, len(roles)), 4
+            )
+            admitted = ~np.isin(np.arange(len(roles)), [int.from_bytes(row) for row in rows])
+            tallies = int((admitted & (roles != REPEAT_VOTE)).sum())
+            replies = protocol.receive_replies(peer.channel, tallies, store.groups)
+        started, scale = time.perf_counter(), max(NOISE.values()) / store.epsilon
+        most_friends = max(MOST_FRIENDS, int(self._config.limits.max_degree))
+        counts = protocol.read_replies(peer.pool, term.keys, replies, most_friends, scale)
+        self._decrypting_seconds += time.perf_counter() - started
+        # A reply that the social party has erased comes as zero bytes.
+        joined = np.frombuffer(b"".join(replies), np.uint8)
+        is_kept = np.asarray(joined.reshape(-1, one_hot.ballot_size(store.groups)).any(axis=1))
+        with store.transaction():
+            requests.settle(store, Answer(admitted, counts, is_kept, answered.term == term.name))
+            store.epsilon_left, store.listed = answered.epsilon_left, standing.listed
+
+
+def _send_votes(
+    peer: Connection, store: SeriesStore, request: Request, standing: Standing, opens_term: bool
+) -> None:
+    """Send each row's role, a new term's public keys, and the ballots with their proofs."""
+    secret_keys = _term_of(store).keys
+    protocol.send_labels(peer.channel, request.roles)
+    if opens_term:
+        peer.channel.send("keys", elgamal.public_keys(secret_keys))
+    session = messages.session_of(_name_of(store), standing, request.roles)
+    votes = request.votes[request.roles != ASK]
+    protocol.send_ballots(peer.channel, peer.pool, session, secret_keys, votes)
 
 
 def _catch_up(store: SeriesStore, standing: Standing) -> None:
     """Go on from a store that is behind, as a copy is whose home has been deleted."""
-    if (missed := standing.requests - store["requests"]) > 0:
+    if (missed := standing.requests - store.requests) > 0:
         log.warning(
             "%s lacks the tallies of the series' last %d requests, and users who asked in those "
             "cannot ask again. Keep the first run's folder, and work in no copy of it.",
             *(store.path, missed),
         )
         store.end_term()
-        store.set(requests=standing.requests)
+        store.requests = standing.requests
 
 
-def _new_term(groups: int, rule: IdRule) -> dict[str, Any]:
+def _new_term(groups: int) -> Term:
     keys = [group.random_scalar() for _ in range(groups)]
-    name = messages.term_of(elgamal.public_keys(keys))
-    return {"name": name, "keys": keys, "version": 0, "ids": rule.as_dict()}
+    return Term(messages.term_of(elgamal.public_keys(keys)), keys, time.time())
 
 
-def _is_current(term: dict[str, Any] | None, theirs: str | None, rule: IdRule) -> bool:
-    """Whether both parties hold this term, and our ids are still written as its tags assume."""
-    return term is not None and term["name"] == theirs and term["ids"] == rule.as_dict()
+def _term_of(store: SeriesStore) -> Term:
+    term = store.term
+    assert term is not None  # a pending request always has one
+    return term
+
+
+def _name_of(store: SeriesStore) -> SeriesName:
+    return SeriesName(id=store.id, groups=store.groups)
+
+
+def _folder_of(store: SeriesStore) -> Path:
+    assert store.path is not None
+    return store.path.parent

@@ -1,13 +1,17 @@
-"""From a plan to a request, and from its answer back into the store. Nothing here is sent."""
+"""From a plan to a request, and from its answer back into the store. Nothing here is sent.
+
+A request passes through ``note``, ``draft``, ``begin`` and ``settle``, in that order.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsefed.crypto.curve.blinding import TAG_BYTES
+from sparsefed.party.rating.series.facts import Pending
 from sparsefed.party.rating.series.held_out import HeldOutRatings
 from sparsefed.party.rating.series.store import SeriesStore, id_from, stored
+from sparsefed.party.series.messages import receipt_of
 from sparsefed.party.series.request import (
     ASK,
     FIRST_VOTE,
@@ -18,6 +22,8 @@ from sparsefed.party.series.request import (
     Request,
     role_bit,
 )
+
+_WAITING_VOTERS = "FROM users WHERE vote >= 0 AND NOT standing"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,97 +39,100 @@ class Plan:
     """The ratings that shaped the votes."""
 
 
-def draft(store: SeriesStore, plan: Plan, opens: bool) -> Request:
-    """Note the plan, and return all who could take part. Where a term ``opens``, all voters do."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Answer:
+    """What the social party made of the pending request."""
+
+    admitted: np.ndarray
+    """For each row, whether it was not refused."""
+    counts: np.ndarray
+    """A row of noisy counts for each admitted row that gets a tally."""
+    is_kept: np.ndarray
+    """For each of those tallies, whether the social party had not erased it."""
+    ballots_stand: bool
+    """Whether the social party keeps the ballots, under the keys of our term."""
+
+
+def note(store: SeriesStore, plan: Plan) -> None:
+    """Put the plan's users, their votes and the ratings behind those into the store."""
     store.add_users([*plan.votes, *plan.askers])
-    if opens:
-        store.end_term()
     if plan.new_term:
+        store.end_term()
         store.rows("UPDATE users SET vote = ?", NO_GROUP)
     if plan.held_out is not None:
         store.held_out = plan.held_out
     votes = zip(map(int, plan.votes.values()), stored(plan.votes), strict=True)
     store.each("UPDATE users SET vote = ? WHERE id = ? AND NOT standing", votes)
-    waiting = "SELECT id, vote FROM users WHERE vote >= 0 AND NOT standing"
-    rows = {
-        id_from(id_): vote for id_, vote in (store.rows(waiting) if opens or plan.votes else ())
-    }
-    for id_, user in store.users(plan.askers).items():
+
+
+def waiting_voters(store: SeriesStore) -> dict[str, int]:
+    """The group of each voter who has no standing ballot. When a term opens, that is all voters."""
+    return {id_from(id_): vote for id_, vote in store.rows(f"SELECT id, vote {_WAITING_VOTERS}")}
+
+
+def waiting_tags(store: SeriesStore) -> list[tuple[bytes, int, bytes]]:
+    """The stored id, the group and the tag of each waiting voter who has been looked up."""
+    return store.rows(f"SELECT id, vote, tag {_WAITING_VOTERS} AND tag IS NOT NULL")
+
+
+def draft(store: SeriesStore, votes: Mapping[str, int], askers: Sequence[str]) -> Request:
+    """A row for each of these voters, and for each asker who has never asked or voted."""
+    groups = dict(votes)
+    for id_, user in store.users(askers).items():
         if not user.past_roles:
-            rows.setdefault(id_, NO_GROUP)
-    groups = np.array(list(rows.values()), np.int64)
-    return Request(list(rows), np.where(groups == NO_GROUP, ASK, REPEAT_VOTE), groups)
+            groups.setdefault(id_, NO_GROUP)
+    column = np.array(list(groups.values()), np.int64)
+    return Request(list(groups), np.where(column == NO_GROUP, ASK, REPEAT_VOTE), column)
 
 
-def add_tags(store: SeriesStore, ids: Sequence[str], tags: Sequence[bytes]) -> None:
-    rows = ((tag, tag[:TAG_BYTES], id_) for tag, id_ in zip(tags, stored(ids), strict=True))
-    store.each("UPDATE users SET tag = ?, short_tag = ? WHERE id = ?", rows)
-
-
-def change_members(store: SeriesStore, removed: Sequence[bytes], added: Sequence[bytes]) -> None:
-    """Follow the social party's members. One who leaves takes its ballot along."""
-    store.among("DELETE FROM members WHERE short_tag IN (...)", removed)
-    store.among("UPDATE users SET standing = 0 WHERE short_tag IN (...)", removed)
-    store.each("INSERT OR IGNORE INTO members VALUES (?)", ((tag,) for tag in added))
-
-
-def are_members(store: SeriesStore, ids: Sequence[str]) -> np.ndarray:
-    is_member = "EXISTS (SELECT 1 FROM members WHERE members.short_tag = users.short_tag)"
-    found = dict(store.among(f"SELECT id, {is_member} FROM users WHERE id IN (...)", stored(ids)))
-    return np.array([found[id_] for id_ in stored(ids)], bool)
-
-
-def begin(store: SeriesStore, request: Request, nonce: str) -> Request:
+def begin(store: SeriesStore, request: Request, nonce: str, opens_term: bool) -> Request:
     """Store the request as pending, and return it with its first votes marked.
 
-    A few first voters among many standing ballots would count almost nobody, and get no tally.
+    A first voter's tally counts only the other first voters. A few of them among many standing
+    ballots would count almost nobody, so they stay repeat votes, and get no tally.
     """
-    roles, reach = request.roles, 0.0
-    users = store.users(request.ids)
-    past_roles = np.array([users[id_].past_roles for id_ in request.ids], int)
-    first = (roles != ASK) & (past_roles & VOTED == 0)
-    if first.any():
-        standing = store.value("SELECT count(*) FROM users WHERE standing")
-        reach = float(first.sum() / (standing + (roles != ASK).sum()))
-        roles = np.where(first & (reach >= LEAST_REACH), FIRST_VOTE, roles)
+    users, votes = store.users(request.ids), request.roles != ASK
+    has_voted = np.array([bool(users[id_].past_roles & VOTED) for id_ in request.ids], bool)
+    votes_first, roles, reach = votes & ~has_voted, request.roles, 0.0
+    if votes_first.any():
+        ballots = store.value("SELECT count(*) FROM users WHERE standing") + votes.sum()
+        reach = float(votes_first.sum() / ballots)
+    if reach >= LEAST_REACH:
+        roles = np.where(votes_first, FIRST_VOTE, roles)
     store.empty("pending")
-    rows = zip([users[id_].row for id_ in request.ids], roles.tolist(), strict=True)
+    rows = zip((users[id_].row for id_ in request.ids), roles.tolist(), strict=True)
     store.each("INSERT INTO pending VALUES (?, ?)", rows)
     store.rows("UPDATE withdrawals SET sent = 1")
-    store.set(pending={"nonce": nonce, "reach": reach})
+    store.pending = Pending(nonce, reach, opens_term)
     return Request(request.ids, roles, request.votes)
 
 
-def pending_roles(store: SeriesStore) -> np.ndarray:
-    return np.array(store.rows("SELECT role FROM pending ORDER BY rowid"), np.int64).ravel()
-
-
-def settle(store: SeriesStore, taken: np.ndarray, counts: np.ndarray, kept: np.ndarray) -> None:
-    """Store the answer to the pending request.
-
-    ``taken`` says which rows were not refused. ``counts`` has a row for each of their tallies, and
-    ``kept`` says which of those the social party had not erased.
-    """
-    rows = store.rows("SELECT user, role FROM pending ORDER BY rowid")
-    # A refused vote is marked too. It may have been no first one, and next time it is a repeat.
-    done = [
-        (role_bit(role), is_taken and role != ASK, user)
-        for (user, role), is_taken in zip(rows, taken.tolist(), strict=True)
-        if is_taken or role != ASK
-    ]
-    store.each("UPDATE users SET deeds = deeds | ?, standing = standing | ? WHERE row = ?", done)
-    tallied = [row for row, yes in zip(rows, taken, strict=True) if yes and row[1] != REPEAT_VOTE]
-    reach = {ASK: 1.0, FIRST_VOTE: store["pending"]["reach"]}
+def settle(store: SeriesStore, answer: Answer) -> None:
+    """Store the answer to the pending request: the roles, the ballots' receipts and the tallies."""
+    pending, rows = store.pending, store.pending_rows()
+    assert pending is not None
+    if pending.opens_term:  # the social party has deleted all earlier ballots
+        store.rows("UPDATE users SET receipt = NULL WHERE receipt IS NOT NULL")
+    taken_roles, receipts, tallied = [], [], []
+    for place, ((user, role), admitted) in enumerate(zip(rows, answer.admitted, strict=True)):
+        # A refused vote is marked too. It may have been no first one, and next time it is a repeat.
+        if admitted or role != ASK:
+            taken_roles.append((role_bit(role), user))
+        if admitted and role != ASK and answer.ballots_stand:
+            receipts.append((receipt_of(pending.nonce, place), user))
+        if admitted and role != REPEAT_VOTE:
+            tallied.append((user, role))
+    store.each("UPDATE users SET deeds = deeds | ? WHERE row = ?", taken_roles)
+    store.each("UPDATE users SET standing = 1, receipt = ? WHERE row = ?", receipts)
     store.add_tallies(
-        (user, role, reach[role], its)
-        for (user, role), its, is_kept in zip(tallied, counts, kept, strict=True)
-        if is_kept and user is not None
+        (user, role, 1.0 if role == ASK else pending.reach, counts)
+        for (user, role), counts, is_kept in zip(
+            tallied, answer.counts, answer.is_kept, strict=True
+        )
+        if is_kept and user is not None  # else one of the parties has erased the user since
     )
     store.rows("DELETE FROM withdrawals WHERE sent")
-    store.set(requests=store["requests"] + 1)
-    drop_pending(store)
-
-
-def drop_pending(store: SeriesStore) -> None:
-    store.empty("pending")
-    store.set(pending=None)
+    store.requests += 1
+    store.drop_pending()
+    if not answer.ballots_stand:
+        store.end_term()

@@ -8,12 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from sparsefed.data.user_ids import IdRule
 from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.database import Database, Fact
-from sparsefed.party.rating.series.facts import ListedRun, Pending, Term, UserRow
+from sparsefed.party.rating.series.facts import ListedRun, Pending, TagList, Term, UserRow
 from sparsefed.party.rating.series.held_out import HeldOutRatings
 from sparsefed.party.rating.series.snapshot import Series
 from sparsefed.party.rating.series.stored_user import StoredUser
+from sparsefed.party.series.messages import RECEIPT_BYTES, receipt_of
 from sparsefed.party.series.request import ASK, ASKED, NO_GROUP, VOTED, role_bit
 from sparsefed.spans import chunks
 
@@ -22,6 +24,16 @@ SOCIAL = "social"  # beside a local run's store, the folder of its social party'
 PAIRS_PER_ROW = 1 << 20  # SQLite refuses a row of more than a gigabyte
 _USERS = "SELECT row, id, deeds, welcomed, vote FROM users"
 _WITHDRAWN = "CREATE TABLE withdrawn (hash BLOB PRIMARY KEY, number REAL) WITHOUT ROWID"
+# A ballot of format 2 has no receipt. Withdrawing it by a blank one still makes a request, and the
+# first request after the upgrade opens a term, which deletes all earlier ballots.
+_FROM_FORMAT_2 = f"""
+    DROP TABLE members; DROP INDEX users_by_tag; {_WITHDRAWN};
+    ALTER TABLE users ADD COLUMN receipt BLOB;
+    UPDATE users SET short_tag = NULL;
+    UPDATE users SET receipt = zeroblob({RECEIPT_BYTES}) WHERE standing;
+    ALTER TABLE withdrawals RENAME COLUMN tag TO receipt;
+    UPDATE OR REPLACE withdrawals SET receipt = zeroblob({RECEIPT_BYTES})
+"""
 
 
 def stored(ids: Iterable[str]) -> list[bytes]:
@@ -45,20 +57,21 @@ class SeriesStore(Database):
             row INTEGER PRIMARY KEY, id BLOB UNIQUE,
             deeds INTEGER,  -- the user's past roles
             welcomed INTEGER DEFAULT 0,
-            vote INTEGER DEFAULT {NO_GROUP}, tag BLOB, short_tag BLOB, standing INTEGER DEFAULT 0
+            vote INTEGER DEFAULT {NO_GROUP},
+            tag BLOB,  -- lasts for as long as the social party's matching key
+            standing INTEGER DEFAULT 0,  -- whether the user has a ballot in the current term
+            receipt BLOB  -- of the ballot that the social party keeps, until it opens a new term
         );
-        CREATE INDEX users_by_tag ON users (short_tag);
         CREATE TABLE tallies (user INTEGER, role INTEGER, reach REAL, counts BLOB);
         CREATE INDEX tallies_by_user ON tallies (user);
-        CREATE TABLE members (short_tag BLOB PRIMARY KEY) WITHOUT ROWID;
         CREATE TABLE pending (user INTEGER, role INTEGER);  -- the rows of the pending request
-        CREATE TABLE withdrawals (tag BLOB PRIMARY KEY, sent INTEGER DEFAULT 0) WITHOUT ROWID;
+        CREATE TABLE withdrawals (receipt BLOB PRIMARY KEY, sent INTEGER DEFAULT 0) WITHOUT ROWID;
         -- Users by a keyed hash. The time of an erasure is the store's count, as a number is.
         CREATE TABLE erased (hash BLOB PRIMARY KEY, deeds INTEGER, time REAL) WITHOUT ROWID;
         {_WITHDRAWN};
         CREATE TABLE deal (pairs BLOB, parts BLOB, rule TEXT)  -- the held-out ratings
     """
-    UPGRADES = {2: _WITHDRAWN}  # noqa: RUF012
+    UPGRADES = {2: _FROM_FORMAT_2}  # noqa: RUF012
 
     id = Fact[str]()
     epsilon = Fact[float]()
@@ -72,6 +85,11 @@ class SeriesStore(Database):
     """Whether the social party lists its members, and so keeps ballots. None before it has said."""
     term = Fact[Term | None]()
     pending = Fact[Pending | None]()
+    id_rule = Fact[IdRule | None]()
+    """How user ids were written in the latest request. Older formats do not say."""
+    tag_list = Fact[TagList](TagList())
+    consenting = Fact[int | None]()
+    """How many users ``data.consent`` had at the latest training."""
     homes = Fact[list[str]]([])
     """In a copy, the ways to the folder that has the series' latest state."""
     logged_models = Fact[list[tuple[str, str]]]([])
@@ -175,6 +193,13 @@ class SeriesStore(Database):
         rows = zip(stored(ids), self._hashes(ids), strict=True)
         self.each(f"INSERT OR IGNORE INTO users (id, deeds) VALUES (?, {earlier})", rows)
 
+    def add_tags(self, ids: Sequence[str], tags: Sequence[bytes]) -> None:
+        self.each("UPDATE users SET tag = ? WHERE id = ?", zip(tags, stored(ids), strict=True))
+
+    def drop_tags(self) -> None:
+        """Have every user looked up again."""
+        self.rows("UPDATE users SET tag = NULL WHERE tag IS NOT NULL")
+
     def add_tallies(self, tallies: Iterable[tuple[Any, ...]]) -> None:
         """Store tallies, each given as a row of ``users``, a role, a reach and the counts."""
         rows = (
@@ -206,7 +231,7 @@ class SeriesStore(Database):
         with self.transaction(writes=False):
             users, series, held_out = self.users(ids), self.snapshot(ids), self.held_out
             roles_of_erased, withdrawn = self._roles_of_erased(ids), set(self.withdrawn(ids))
-            pending = self._pending_roles()
+            pending = {user for user, _ in self.pending_rows()}
 
         def describe(id_: str) -> StoredUser:
             user = users.get(id_) or UserRow(-1, roles_of_erased[id_], 0, NO_GROUP, None, 0)
@@ -228,7 +253,7 @@ class SeriesStore(Database):
 
         return [describe(id_) if id_ in users or id_ in roles_of_erased else None for id_ in ids]
 
-    # The term
+    # The term, and the pending request
 
     @property
     def term_days(self) -> float | None:
@@ -239,10 +264,20 @@ class SeriesStore(Database):
         return abs(time.time() - term.opened) / 86400 if (term := self.term) else None
 
     def end_term(self) -> None:
-        """Destroy the term's keys, and all that has no meaning without them."""
-        self.term, self.pending = None, None
-        self.empty("members", "pending", "withdrawals")
-        self.rows("UPDATE users SET tag = NULL, short_tag = NULL, standing = 0")
+        """Destroy the term's keys. The next request opens a term, in which all voters vote."""
+        with self.transaction():
+            self.term = None
+            self.drop_pending()
+            self.rows("UPDATE users SET standing = 0 WHERE standing")
+
+    def pending_rows(self) -> list[tuple[int | None, int]]:
+        """The user and the role of each row of the pending request. An erased user is None."""
+        return self.rows("SELECT user, role FROM pending ORDER BY rowid")
+
+    def drop_pending(self) -> None:
+        with self.transaction():
+            self.empty("pending")
+            self.pending = None
 
     # Withdrawing and erasing
 
@@ -250,6 +285,18 @@ class SeriesStore(Database):
     def has_withdrawals(self) -> bool:
         """Whether the social party still keeps ballots that the next request withdraws."""
         return bool(self.value("SELECT 1 FROM withdrawals LIMIT 1"))
+
+    def withdrawals(self) -> list[bytes]:
+        """The receipts of those ballots, sorted, so that their order says nothing."""
+        return [row[0] for row in self.rows("SELECT receipt FROM withdrawals ORDER BY receipt")]
+
+    def taking_part(self) -> list[str]:
+        """The users of whom ``withdraw`` would take something away."""
+        rows = self.rows(
+            "SELECT id FROM users WHERE welcomed OR vote >= 0 OR tag IS NOT NULL "
+            "OR receipt IS NOT NULL OR row IN (SELECT user FROM tallies)"
+        )
+        return [id_from(id_) for (id_,) in rows]
 
     @property
     def latest_removal(self) -> float:
@@ -268,6 +315,7 @@ class SeriesStore(Database):
         with self.transaction():
             known = list(self.users(ids))
             self._withdraw(known)
+            self.among("DELETE FROM users WHERE NOT deeds AND id IN (...)", stored(known))
             number = self._next_number()
             rows = ((hash_, number) for hash_ in self._hashes(known))
             self.each("REPLACE INTO withdrawn VALUES (?, ?)", rows)
@@ -306,23 +354,25 @@ class SeriesStore(Database):
         return self._among_hashes(ids, hashes)
 
     def _withdraw(self, ids: Sequence[str]) -> None:
-        pending = self._pending_roles()
-        for user in self.users(ids).values():
-            past_roles, has_ballot = user.past_roles, bool(user.standing)
-            if (role := pending.get(user.row)) is not None:  # it may have been answered
-                past_roles, has_ballot = past_roles | role_bit(role), has_ballot or role != ASK
-                self.rows("UPDATE pending SET user = NULL WHERE user = ?", user.row)
-            if user.tag and has_ballot:
-                self.rows("REPLACE INTO withdrawals (tag) VALUES (?)", user.tag)
-            self.rows("DELETE FROM tallies WHERE user = ?", user.row)
-            self.rows(
-                "UPDATE users SET deeds = ?, welcomed = 0, vote = ?, tag = NULL, short_tag = NULL, "
-                "standing = 0 WHERE row = ?",
-                *(past_roles, NO_GROUP, user.row),
-            )
-
-    def _pending_roles(self) -> dict[int, int]:
-        return dict(self.rows("SELECT user, role FROM pending"))
+        users = {user.row: user for user in self.users(ids).values()}
+        rows = list(users)
+        self.among(
+            "REPLACE INTO withdrawals (receipt) "
+            "SELECT receipt FROM users WHERE receipt IS NOT NULL AND row IN (...)",
+            rows,
+        )
+        if pending := self.pending:  # it may have been answered, so its roles and ballots count
+            for place, (row, role) in enumerate(self.pending_rows()):
+                if row is None or row not in users:
+                    continue
+                self.rows("UPDATE users SET deeds = deeds | ? WHERE row = ?", role_bit(role), row)
+                if role != ASK and users[row].tag:  # without tags, no ballots are kept
+                    receipt = receipt_of(pending.nonce, place)
+                    self.rows("REPLACE INTO withdrawals (receipt) VALUES (?)", receipt)
+            self.among("UPDATE pending SET user = NULL WHERE user IN (...)", rows)
+        self.among("DELETE FROM tallies WHERE user IN (...)", rows)
+        blank = f"welcomed = 0, vote = {NO_GROUP}, tag = NULL, standing = 0, receipt = NULL"
+        self.among(f"UPDATE users SET {blank} WHERE row IN (...)", rows)
 
     def _next_number(self) -> float:
         self._count = number = self.count + 1

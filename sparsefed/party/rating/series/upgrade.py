@@ -2,14 +2,15 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from sparsefed.archive import read_archive
 from sparsefed.crypto.curve import elgamal
 from sparsefed.errors import DataError
 from sparsefed.party.rating.series import requests
+from sparsefed.party.rating.series.facts import Pending, Term
 from sparsefed.party.rating.series.snapshot import Series
 from sparsefed.party.rating.series.store import SeriesStore, stored
 from sparsefed.party.series.messages import term_of
@@ -18,14 +19,16 @@ from sparsefed.party.series.request import ASK, ASKED, FIRST_VOTE, NO_GROUP, VOT
 OLD_STATE, OLD_KEYS = "state.npz", "batch-keys.json"
 
 
+class _OldKeys(BaseModel):
+    secret: list[int]
+    rows: list[int]
+    """The batch's users that took part, in the order in which they were sent."""
+
+
 def old_identity(folder: Path) -> tuple[str, int, list[str]]:
     """The id of the folder's series, its number of requests, and the ways to its home."""
     with read_archive(folder / OLD_STATE, "series of tallies") as (facts, _):
         return facts["id"], facts["batches"], [facts["home"]] if facts["home"] else []
-
-
-def old_facts(folder: Path) -> dict[str, Any]:
-    return dict(zip(("id", "requests", "homes"), old_identity(folder), strict=True))
 
 
 def old_store(folder: Path) -> SeriesStore:
@@ -51,25 +54,23 @@ def old_store(folder: Path) -> SeriesStore:
 
 
 def _add_pending(
-    store: SeriesStore, ids: list[str], roles: np.ndarray, votes: np.ndarray, keys: dict[str, Any]
+    store: SeriesStore, ids: list[str], roles: np.ndarray, votes: np.ndarray, keys: _OldKeys
 ) -> None:
     """The social party knows its stored replies by the digest of their keys."""
     voters = {id_: vote for id_, vote in zip(ids, votes.tolist(), strict=True) if vote != NO_GROUP}
-    requests.draft(store, requests.Plan(ids, voters, new_term=True), opens=True)
-    ids, roles = [ids[row] for row in keys["rows"]], roles[keys["rows"]]
+    requests.note(store, requests.Plan(ids, voters, new_term=True))
+    ids, roles = [ids[row] for row in keys.rows], roles[keys.rows]
     rows = zip([user.row for user in store.users(ids).values()], roles.tolist(), strict=True)
     store.each("INSERT INTO pending VALUES (?, ?)", rows)
-    name = term_of(elgamal.public_keys(keys["secret"]))
+    name = term_of(elgamal.public_keys(keys.secret))
     reach = float((roles == FIRST_VOTE).sum() / max((roles != ASK).sum(), 1))
-    term = {"name": name, "keys": keys["secret"], "opened": 0.0}
-    store.set(term=term, pending={"nonce": name, "reach": reach})
+    store.term, store.pending = Term(name, keys.secret), Pending(name, reach)
 
 
-def _read_keys(path: Path) -> dict[str, Any]:
+def _read_keys(path: Path) -> _OldKeys:
     try:
-        keys = json.loads(path.read_bytes())
-        return {"secret": list(map(int, keys["secret"])), "rows": list(map(int, keys["rows"]))}
-    except (ValueError, TypeError, KeyError):
+        return _OldKeys.model_validate(json.loads(path.read_bytes()))
+    except ValueError:
         raise DataError(
             f"{path} is corrupt. Restore it. Without it, a batch that the social party has already "
             "answered cannot be read."

@@ -1,6 +1,7 @@
 """The social party's durable record of one series: its peer, its members' roles and their ballots.
 
-It holds no id. A member is known by a hash under a key that lasts as long as the series.
+It holds no id, and nothing that refers to a place in the index. A member is known by a hash, under
+a key that lasts as long as the series.
 
 A record that came back from a backup would let users ask again. So each commit names a new empty
 file beside it, the *seal*, and that file's change time, which no copy keeps.
@@ -8,145 +9,202 @@ file beside it, the *seal*, and that file's change time, which no copy keeps.
 
 import hashlib
 import secrets
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from sparsefed.crypto.curve.blinding import TAG_BYTES
+import numpy as np
+
 from sparsefed.data.user_ids import IdRule
-from sparsefed.database import Database
+from sparsefed.database import Database, Fact
 from sparsefed.files import atomic_write
+from sparsefed.party.social.index.generation import short_key
 
 RECORD = "record.sqlite"
 _HASH_BYTES = 16
+_NEW_IN_FORMAT_3 = """
+    -- Here a member is the hash of its short key, as friend lists have those.
+    CREATE TABLE ballots (member BLOB PRIMARY KEY, receipt BLOB UNIQUE, points BLOB);
+    CREATE TABLE erased (member BLOB PRIMARY KEY) WITHOUT ROWID
+"""
+
+Seal = tuple[str, int]  # a file's name, and its change time in nanoseconds
 
 
-def is_sealed(folder: Path, seal: Sequence[str | int] | None) -> bool:
-    """Whether the file that ``seal`` names is there, with the change time that it notes."""
-    path = folder / str(seal[0]) if seal else None
-    return bool(seal and path and path.exists() and path.stat().st_ctime_ns == seal[1])
+@dataclass(frozen=True)
+class Term:
+    """The keys under which all standing ballots were cast."""
+
+    name: str
+    keys: str
+    """The public key of each taste group, in hex."""
 
 
-def pinned(rule: IdRule) -> list[str | None]:
-    """What a series fixes of how ids are written. Hashing them changes no digest."""
-    return [rule.kind, rule.region]
+@dataclass(frozen=True, eq=False)
+class PastRoles:
+    """ASKED and VOTED as bits, with an entry for each member that was looked up."""
+
+    open: np.ndarray
+    """Taken as a listed member. A refusal may show these."""
+    quiet: np.ndarray
+    """Taken where being a member may have meant having a link. These bar a row silently."""
 
 
 class SeriesRecord(Database):
-    """Holds the tables below, and some facts.
+    """Holds what the rule of a series rests on. Every change goes through ``committing``."""
 
-    Those are the ``peer``, ``epsilon``, whether members are ``listed``, the rule for ``ids``, the
-    number of ``requests``, the ``latest`` one's nonce and ``refused`` rows, and the ``term``.
-    """
-
-    FORMAT = 2
-    SCHEMA = """
-        -- A quiet deed bars a row without saying so, as it may show that the member had a link.
+    FORMAT = 3
+    SCHEMA = f"""
+        -- The two columns are the open and the quiet past roles.
         CREATE TABLE roles (member BLOB PRIMARY KEY, deeds INTEGER, quiet INTEGER) WITHOUT ROWID;
-        CREATE TABLE tags (member BLOB PRIMARY KEY, tag BLOB, version INTEGER) WITHOUT ROWID;
-        CREATE INDEX tags_by_tag ON tags (tag);
-        CREATE INDEX tags_by_version ON tags (version);
-        CREATE TABLE removed (tag BLOB, version INTEGER);
-        CREATE INDEX removed_by_version ON removed (version);
-        CREATE TABLE ballots (member BLOB PRIMARY KEY, points BLOB);
-        CREATE TABLE replies (member BLOB, reply BLOB)
+        CREATE TABLE replies (member BLOB, reply BLOB);
+        {_NEW_IN_FORMAT_3}
     """
+    # A term of format 2 had a matching key of its own. It ends, and the next request opens one.
+    UPGRADES = {  # noqa: RUF012
+        2: f"""
+            DROP TABLE tags; DROP TABLE removed; DROP TABLE ballots;
+            DELETE FROM facts WHERE name IN ('term', 'version', 'members');
+            {_NEW_IN_FORMAT_3}
+        """
+    }
+    WAIT_SECONDS = 3600.0  # a large term may be opening
+
+    peer = Fact[str]()
+    epsilon = Fact[float]()
+    listed = Fact[bool]()
+    """Whether the series was opened with ``data.members``."""
+    requests = Fact[int]()
+    latest = Fact[str | None]()
+    """The nonce of the turn that brought the latest request."""
+    refused = Fact[list[int]]()
+    """The rows of the latest request that got no reply."""
+    term = Fact[Term | None]()
+    ended = Fact[bool](False)
+    _hash_key = Fact[str](stored_as="key")
+    _seal = Fact[Seal | None](stored_as="seal")
+    _id_rule = Fact[IdRule | None](stored_as="id_rule")
+    _kind_and_region = Fact[tuple[str, str | None]](stored_as="ids")  # all that format 2 pinned
+
+    def __init__(self, path: Path | None, read_only: bool = False) -> None:
+        super().__init__(path, read_only)
+        self.folder = path.parent if path else None
+        """Where its seal is."""
 
     @classmethod
     def new(cls, peer: str, epsilon: float, listed: bool, rule: IdRule) -> Self:
         """A record in memory, for a series that has not begun."""
-        key, ids = secrets.token_hex(32), pinned(rule)
         record = cls.in_memory()
-        record.set(
-            peer=peer, epsilon=epsilon, listed=listed, ids=ids, key=key, requests=0, refused=[]
-        )
+        record.peer, record.epsilon, record.listed = peer, epsilon, listed
+        record._hash_key, record._id_rule = secrets.token_hex(32), rule
+        record.requests, record.refused = 0, []
         return record
+
+    def id_rule(self, current: IdRule) -> IdRule:
+        """How ids become digests in this series. Under another rule a member could ask again.
+
+        Format 2 did not pin whether ids are hashed, so there the ``current`` value counts.
+        """
+        return self._id_rule or IdRule(*self._kind_and_region, hashed=current.hashed)
+
+    def bring_up_to_date(self, current: IdRule) -> None:
+        """Upgrade a record of format 2, and pin its rule. One that is unsealed stays so."""
+        if self.format == self.FORMAT:
+            return
+        with self.committing(keep_unsealed=True):
+            self._id_rule = self.id_rule(current)
+            self.upgrade()
+        self.compact()  # the members' tags took most of it
+
+    # The seal
 
     @property
     def is_sealed(self) -> bool:
-        return self.path is not None and is_sealed(self.path.parent, self["seal"])
+        """Whether the seal's file is there, with the change time that the record notes."""
+        with self.transaction(writes=False):  # so that no commit replaces the seal meanwhile
+            seal = self._seal
+            if self.folder is None or seal is None:
+                return False
+            path, changed_at = self.folder / seal[0], seal[1]
+            return path.exists() and path.stat().st_ctime_ns == changed_at
 
     @contextmanager
-    def committing(self, seal: bool = True) -> Iterator[None]:
-        """A transaction that renews the seal, so that no earlier copy of the record passes."""
+    def committing(self, keep_unsealed: bool = False) -> Iterator[None]:
+        """A transaction that renews the seal, so that no earlier copy of the record passes.
+
+        It keeps other writers out, so the operator's commands need not wait for a whole turn.
+        """
         assert self.path is not None
-        folder = self.path.parent
+        folder, earlier_seals = self.path.parent, []
         with self.transaction():
             yield
-            if seal:
+            if self.is_sealed or not keep_unsealed:
+                earlier_seals = list(folder.glob("*seal-*"))  # also any that a crash has left
                 self.seal_in(folder)
-        for path in folder.glob("seal-*") if seal else ():
-            if path.name != self["seal"][0]:
-                path.unlink()
+        for path in earlier_seals:
+            path.unlink(missing_ok=True)
 
     def seal_in(self, folder: Path) -> None:
         seal = folder / f"seal-{secrets.token_hex(8)}"
         with atomic_write(seal, 0o600):
             pass
-        self.set(seal=[seal.name, seal.stat().st_ctime_ns])
+        self.take_seal(folder, (seal.name, seal.stat().st_ctime_ns))
 
-    def hashes(self, digests: Iterable[bytes]) -> list[bytes]:
-        """What stands for each of these members here."""
-        key = bytes.fromhex(self["key"])
-        return [hashlib.blake2b(id_, key=key, digest_size=_HASH_BYTES).digest() for id_ in digests]
+    def take_seal(self, folder: Path, seal: Seal) -> None:
+        self.folder, self._seal = folder, seal
 
-    def deeds(self, members: Sequence[bytes]) -> tuple[list[int], list[int]]:
-        """What each member has done: as far as a refusal may show it, and quietly."""
+    # Roles
+
+    def hashes(self, values: Iterable[bytes]) -> list[bytes]:
+        """What stands here for each member's digest, or for each short key."""
+        key = bytes.fromhex(self._hash_key)
+        return [hashlib.blake2b(each, key=key, digest_size=_HASH_BYTES).digest() for each in values]
+
+    def past_roles(self, members: Sequence[bytes]) -> PastRoles:
         rows = self.among("SELECT * FROM roles WHERE member IN (...)", members)
-        deeds, quiet = ({row[0]: row[column] for row in rows} for column in (1, 2))
-        return [deeds.get(m, 0) for m in members], [quiet.get(m, 0) for m in members]
+        found = {member: (open_, quiet) for member, open_, quiet in rows}
+        bits = np.array([found.get(member, (0, 0)) for member in members], np.int64)
+        return PastRoles(*bits.reshape(-1, 2).T)
 
-    def add_deeds(self, members: Iterable[bytes], deeds: Iterable[int], quiet: bool) -> None:
-        """Nothing ever takes one back."""
+    def add_roles(self, members: Sequence[bytes], bits: Iterable[int], quiet: bool) -> None:
+        """Note that each member has asked or voted. Nothing ever takes that back."""
+        columns = ((0, bit) if quiet else (bit, 0) for bit in bits)
         self.each(
             "INSERT INTO roles VALUES (?, ?, ?) ON CONFLICT (member) DO UPDATE "
             "SET deeds = deeds | excluded.deeds, quiet = quiet | excluded.quiet",
-            (
-                (m, *((0, deed) if quiet else (deed, 0)))
-                for m, deed in zip(members, deeds, strict=True)
-            ),
+            ((member, *its) for member, its in zip(members, columns, strict=True)),
         )
+        if self.value("SELECT 1 FROM erased LIMIT 1"):
+            self.among("DELETE FROM erased WHERE member IN (...)", members)
 
-    def tags(self, members: Sequence[bytes]) -> dict[bytes, bytes]:
-        return dict(self.among("SELECT member, tag FROM tags WHERE member IN (...)", members))
+    # Ballots
 
-    def tagged(self) -> frozenset[bytes]:
-        return frozenset(member for (member,) in self.rows("SELECT member FROM tags"))
-
-    def change_members(self, added: Mapping[bytes, bytes], removed: Sequence[bytes]) -> None:
-        """Add members with their tags, and remove others with their ballots."""
-        version = (self["version"] or 0) + 1
-        gone = self.tags(removed).values()
-        self.each("INSERT INTO removed VALUES (?, ?)", [(tag[:TAG_BYTES], version) for tag in gone])
-        for table in ("tags", "ballots"):
-            self.among(f"DELETE FROM {table} WHERE member IN (...)", removed)
-        self.each("INSERT INTO tags VALUES (?, ?, ?)", [(*row, version) for row in added.items()])
-        self.set(version=version)
-
-    def tags_since(self, version: int) -> tuple[list[bytes], list[bytes]]:
-        """The short tags removed and added, in an order that says nothing of their members."""
-        removed, added = (
-            self.rows(f"SELECT tag FROM {table} WHERE version > ?", version)
-            for table in ("removed", "tags")
-        )
-        return sorted(tag for (tag,) in removed), sorted(tag[:TAG_BYTES] for (tag,) in added)
-
-    def open_term(self, term: dict[str, str] | None, tags: Mapping[bytes, bytes]) -> None:
+    def open_term(self, term: Term | None) -> None:
         """Start again with no ballot. One under earlier keys would give friend lists away."""
-        self.empty("ballots", "tags", "removed")
-        self.set(term=term, version=0)
-        self.change_members(tags, [])
+        self.empty("ballots")
+        self.term = term
 
-    def ballots(self, members: Sequence[bytes]) -> dict[bytes, bytes]:
-        return dict(self.among("SELECT * FROM ballots WHERE member IN (...)", members))
+    def ballot_keys(self, digests: Iterable[bytes]) -> list[bytes]:
+        """What each of these members' ballots is kept under."""
+        return self.hashes(map(short_key, digests) if self.format == self.FORMAT else digests)
 
-    def add_ballots(self, ballots: Iterable[tuple[bytes, bytes]]) -> None:
-        self.each("INSERT INTO ballots VALUES (?, ?)", ballots)
+    def ballots(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
+        """The points of the ballot under each of these keys that has one."""
+        return dict(self.among("SELECT member, points FROM ballots WHERE member IN (...)", keys))
 
-    def withdraw(self, tags: Sequence[bytes]) -> None:
-        owners = "SELECT member FROM tags WHERE tag IN (...)"
-        self.among(f"DELETE FROM ballots WHERE member IN ({owners})", tags)
+    def count_ballots(self) -> int:
+        return int(self.value("SELECT count(*) FROM ballots"))
+
+    def add_ballots(self, ballots: Iterable[tuple[bytes, bytes, bytes]]) -> None:
+        """Keep ballots, each given as its key, its receipt and its points."""
+        self.each("INSERT INTO ballots VALUES (?, ?, ?)", ballots)
+
+    def withdraw(self, receipts: Sequence[bytes]) -> None:
+        self.among("DELETE FROM ballots WHERE receipt IN (...)", receipts)
+
+    # Replies
 
     def keep_replies(
         self, nonce: str, refused: list[int], replies: Iterable[tuple[bytes | None, bytes]]
@@ -154,20 +212,40 @@ class SeriesRecord(Database):
         """Count a request, and keep its answer until the next request shows that it arrived."""
         self.empty("replies")
         self.each("INSERT INTO replies VALUES (?, ?)", replies)
-        self.set(requests=self["requests"] + 1, latest=nonce, refused=refused)
+        self.requests, self.latest, self.refused = self.requests + 1, nonce, refused
 
     def replies(self) -> bytes:
         return b"".join(row[0] for row in self.rows("SELECT reply FROM replies ORDER BY rowid"))
 
-    def erase(self, digests: Sequence[bytes], leaving: bool) -> list[bool]:
+    def with_replies(self, members: Sequence[bytes]) -> set[bytes]:
+        """Those of these members whose tally is among the kept replies."""
+        rows = self.among("SELECT member FROM replies WHERE member IN (...)", members)
+        return {member for (member,) in rows}
+
+    # Ending and erasing
+
+    def end(self) -> None:
+        """Let the series take no more requests, for good."""
+        with self.committing():
+            self.ended = True
+            self.open_term(None)
+
+    def erase(self, digests: Sequence[bytes]) -> list[bool]:
         """Keep nothing of these members but their roles. Return which of them were known."""
         members = self.hashes(digests)
-        tagged, deeds = self.tags(members), zip(*self.deeds(members), strict=True)
-        with self.committing(seal=self.is_sealed):
-            self.withdraw(list(tagged.values()))
-            if leaving:
-                self.change_members({}, members)
+        with self.committing(keep_unsealed=True):
+            past = self.past_roles(members)
+            self.among("DELETE FROM ballots WHERE member IN (...)", self.ballot_keys(digests))
             blank = "UPDATE replies SET member = NULL, reply = zeroblob(length(reply))"
             self.among(f"{blank} WHERE member IN (...)", members)
-        self.rows("VACUUM")
-        return [member in tagged or any(done) for member, done in zip(members, deeds, strict=True)]
+            self.among(
+                "REPLACE INTO erased SELECT member FROM roles WHERE member IN (...)", members
+            )
+        self.compact()
+        return list(map(bool, past.open | past.quiet))
+
+    def erased(self, members: Sequence[bytes]) -> set[bytes]:
+        """Those of these members who have taken no role since they were erased."""
+        if self.format < self.FORMAT:
+            return set()
+        return {row[0] for row in self.among("SELECT * FROM erased WHERE member IN (...)", members)}

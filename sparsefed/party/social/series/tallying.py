@@ -1,19 +1,20 @@
-"""Applying one verified request to a series' record, and adding up its tallies."""
+"""Applying one verified request to a series' record, and adding up its tallies.
 
-from collections.abc import Callable
+The privacy of the links rests on the three masks of ``Verdict``. party/series/rule.py says why.
+"""
+
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from sparsefed.party.members import Members
-from sparsefed.party.series import rule
+from sparsefed.compute.pool import Pool
+from sparsefed.party.series import messages, rule
 from sparsefed.party.series.request import ASK, REPEAT_VOTE, role_bit
 from sparsefed.party.series.rule import NOBODY
-from sparsefed.party.social.series.record import SeriesRecord
-
-# Takes ballots, which of them each tally counts, and each tally's noise. Returns the replies.
-AddUp = Callable[[np.ndarray, sparse.csr_matrix, np.ndarray], list[bytes]]
+from sparsefed.party.social.series.record import SeriesRecord, Term
+from sparsefed.party.social.series.rows import MatchedRows, NamedRows
+from sparsefed.protocols.tally import protocol
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,82 +22,107 @@ class Verified:
     """A request whose proofs have passed."""
 
     nonce: str
-    members: np.ndarray
-    """Each row's member, or NOBODY."""
-    tags: list[bytes] | None
-    """The full tag that each row claims. None where the members are not listed."""
+    term: Term
+    opens_term: bool
+    rows: NamedRows | MatchedRows
     roles: np.ndarray
+    """The role that each row claims."""
     ballots: np.ndarray
     """The points of each row that votes."""
     withdrawn: list[bytes]
+    """The receipts of earlier ballots."""
 
 
-def apply(
-    record: SeriesRecord, request: Verified, members: Members, symmetrize: bool, add_up: AddUp
-) -> int:
-    """Record the roles, ballots and replies, in the caller's transaction. Return the barred rows.
+@dataclass(frozen=True, eq=False, repr=False)
+class Verdict:
+    """What the rule makes of each row of a request."""
 
-    Where members are listed, a row that breaks the rule is refused, and gets no reply. Otherwise
-    that would show who has a link, so the row counts as a user without links.
-    """
-    listed, roles = request.tags is not None, request.roles
-    rows = _first_only(request.members)
-    hashes = record.hashes(members.digests[row] if row != NOBODY else b"" for row in rows.tolist())
-    record.withdraw(request.withdrawn)
-    deeds, quiet = record.deeds(hashes)
-    taken = (rows != NOBODY) & rule.allowed(roles, deeds)
-    if request.tags is not None:
-        tags, standing = record.tags(hashes), record.ballots(hashes)
-        named = zip(hashes, request.tags, strict=True)
-        taken &= np.array([tags.get(m) == tag and m not in standing for m, tag in named], bool)
-    linked = taken & rule.allowed(roles, quiet)
-    kept = taken if listed else np.ones(len(roles), bool)
+    admitted: np.ndarray
+    """The row's role is recorded for good, and its ballot counts."""
+    counts_friends: np.ndarray
+    """The row's links may enter tallies. Any other row counts as a user without links."""
+    gets_reply: np.ndarray
+    """The row is answered. The rating party is told the others, so this must show no link."""
+    members: list[bytes]
+    """The hash that stands for each row's member in the record."""
+    barred: int
+    """How many rows broke the rule or named no member, for the operator's log."""
 
-    places = np.flatnonzero(taken).tolist()
-    record.add_deeds([hashes[at] for at in places], map(role_bit, roles[places]), quiet=not listed)
-    voters = np.flatnonzero(taken & (roles != ASK))
-    fresh = request.ballots[taken[roles != ASK]]
+
+def admit(record: SeriesRecord, request: Verified) -> Verdict:
+    """Judge each row, and record the admitted roles and ballots in the caller's transaction."""
+    listed, roles, digests = request.rows.listed, request.roles, request.rows.digests()
+    is_member = np.array([digest is not None for digest in digests], bool)
+    known = [digest or b"" for digest in digests]
+    members = record.hashes(known)
+    past = record.past_roles(members)
+
+    # One member fills at most one row, asks at most once, and never asks after voting.
+    admitted = is_member & _is_first(members) & rule.allowed(roles, past.open)
     if listed:
-        record.add_ballots(zip([hashes[at] for at in voters], map(bytes, fresh), strict=True))
+        # A standing ballot stays as it is, until it is withdrawn or its term ends.
+        ballot_keys = record.ballot_keys(known)
+        standing = record.ballots(ballot_keys)
+        admitted &= np.array([key not in standing for key in ballot_keys], bool)
+    # A quiet role bars a row just as well, but a refusal would show that its member had a link.
+    counts_friends = admitted & rule.allowed(roles, past.quiet)
+    # Without a list of members, being a member means having a link. So no row is refused there.
+    gets_reply = admitted if listed else np.ones(len(roles), bool)
 
-    friends = members.friends(symmetrize)
-    counted = rule.counted_friends(friends, np.where(linked, rows, NOBODY)[kept], roles[kept])
-    points, chosen = _ballots_for(counted, rows[voters], fresh, record, members)
-    replies = add_up(points, chosen, rule.noise_scales(roles[kept], record["epsilon"]))
-    owners = [
-        hashes[at] if listed else None for at in np.flatnonzero(kept & (roles != REPEAT_VOTE))
-    ]
-    record.keep_replies(
-        request.nonce, np.flatnonzero(~kept).tolist(), zip(owners, replies, strict=True)
+    bits = map(role_bit, roles[admitted].tolist())
+    record.add_roles(list(itertools.compress(members, admitted)), bits, quiet=not listed)
+    if listed:
+        voters, ballots = _admitted_ballots(request, admitted)
+        record.add_ballots(
+            (ballot_keys[row], messages.receipt_of(request.nonce, row), points.tobytes())
+            for row, points in zip(voters.tolist(), ballots, strict=True)
+        )
+    barred = ~counts_friends if listed else ~counts_friends & is_member
+    return Verdict(admitted, counts_friends, gets_reply, members, int(barred.sum()))
+
+
+def add_up(
+    record: SeriesRecord, request: Verified, verdict: Verdict, symmetrize: bool, pool: Pool
+) -> list[bytes]:
+    """The encrypted, noisy tally of each row that gets one. Only this step reads links."""
+    roles, gets_reply = request.roles, verdict.gets_reply
+    voters, fresh = _admitted_ballots(request, verdict.admitted)
+    tallied = np.flatnonzero(verdict.counts_friends & (roles != REPEAT_VOTE))
+    # Only an asker's tally counts standing ballots, and a term that has just opened has none.
+    seeks_standing = (roles == ASK) & (not request.opens_term)
+    friends = request.rows.friends(tallied, voters, symmetrize, seeks_standing, record)
+
+    rows = np.where(verdict.counts_friends, np.arange(len(roles)), NOBODY)
+    counted = rule.counted_friends(friends.matrix, rows[gets_reply], roles[gets_reply])
+    with_ballot = np.r_[voters, len(roles) + np.arange(len(friends.standing))]
+    standing = np.frombuffer(b"".join(friends.standing), np.uint8).reshape(-1, *fresh.shape[1:])
+    return protocol.add_up(
+        pool,
+        bytes.fromhex(request.term.keys),
+        np.concatenate([fresh, standing]),
+        counted[:, with_ballot],
+        rule.noise_scales(roles[gets_reply], record.epsilon),
     )
-    return int(np.count_nonzero(~linked if listed else ~linked & (request.members != NOBODY)))
 
 
-def _first_only(members: np.ndarray) -> np.ndarray:
-    """Leave each member in its first row alone."""
-    first = np.unique(members, return_index=True)[1]
-    rows = np.full(len(members), NOBODY)
-    rows[first] = members[first]
-    return rows
+def keep_replies(
+    record: SeriesRecord, request: Verified, verdict: Verdict, replies: list[bytes]
+) -> None:
+    """Store the answer, so that a retry gets the same bytes and no tally is computed twice."""
+    tallied = np.flatnonzero(verdict.gets_reply & (request.roles != REPEAT_VOTE)).tolist()
+    # An erasure blanks its member's reply. Without a list of members that would show a link.
+    owners = [verdict.members[row] if request.rows.listed else None for row in tallied]
+    refused = np.flatnonzero(~verdict.gets_reply).tolist()
+    record.keep_replies(request.nonce, refused, zip(owners, replies, strict=True))
 
 
-def _ballots_for(
-    counted: sparse.csr_matrix,
-    voters: np.ndarray,
-    fresh: np.ndarray,
-    record: SeriesRecord,
-    members: Members,
-) -> tuple[np.ndarray, sparse.csr_matrix]:
-    """The request's ballots and its askers' friends' standing ones, and which each sum takes."""
-    others = np.setdiff1d(counted.indices, voters).tolist()
-    hashes = record.hashes(members.digests[row] for row in others)
-    standing = record.ballots(hashes)
-    found = [(row, standing[m]) for row, m in zip(others, hashes, strict=True) if m in standing]
-    stored = np.frombuffer(b"".join(points for _, points in found), np.uint8)
-    owners = np.r_[voters, np.array([row for row, _ in found], np.int64)]
-    cells, order = counted.tocoo(), np.argsort(owners)
-    has_ballot = np.isin(cells.col, owners)
-    columns = order[np.searchsorted(owners, cells.col[has_ballot], sorter=order)]
-    parts = cells.data[has_ballot], (cells.row[has_ballot], columns)
-    points = np.concatenate([fresh, stored.reshape(-1, *fresh.shape[1:])])
-    return points, sparse.csr_matrix(parts, (counted.shape[0], len(owners)))
+def _is_first(members: list[bytes]) -> np.ndarray:
+    """Whether each row is the first with its member."""
+    first_row: dict[bytes, int] = {}
+    return np.array([first_row.setdefault(m, row) == row for row, m in enumerate(members)], bool)
+
+
+def _admitted_ballots(request: Verified, admitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The admitted rows that vote, and their ballots."""
+    votes = request.roles != ASK
+    return np.flatnonzero(admitted & votes), request.ballots[admitted[votes]]

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -11,10 +12,10 @@ from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import DataError
 from sparsefed.files import atomic_write
 from sparsefed.party.series.request import ASKED, VOTED
-from sparsefed.party.social.series.record import RECORD, SeriesRecord, is_sealed
+from sparsefed.party.social.series.record import RECORD, SeriesRecord
 
 OLD_RECORD = "record.json"
-_TAKEN_OVER = json.dumps({"format": SeriesRecord.FORMAT}).encode()  # older releases refuse this
+_TAKEN_OVER = b'{"format": 2}'  # what is left of it, which the release that wrote it refuses
 
 
 class _Roles(BaseModel):
@@ -47,29 +48,34 @@ def old_record(folder: Path) -> OldRecord | None:
         raise DataError(f"{path} is corrupt. Its series cannot go on.") from None
 
 
-def upgrade(folder: Path, listed: bool, rule: IdRule) -> None:
-    """Turn an old record into today's. One whose seal is broken stays unsealed."""
+def in_memory(folder: Path, listed: bool, rule: IdRule) -> SeriesRecord | None:
+    """The folder's old record in today's format, with its old seal. None if it has none."""
     if (old := old_record(folder)) is None:
+        return None
+    rule = replace(rule, mends_phones=False)  # its roles were taken under the older rule
+    record = SeriesRecord.new(old.peer, old.epsilon, listed, rule)
+    record.take_seal(folder, (old.seal, old.sealed_at))
+    # It does not say whether its members were listed, so a role may show that a user had a link.
+    for ids, bit in ((old.roles.asked, ASKED), (old.roles.voted, VOTED)):
+        record.add_roles(record.hashes(rule.digests(ids)), [bit] * len(ids), quiet=True)
+    path = folder / f"replies-{old.batches - 1}"
+    replies = path.read_bytes() if path.exists() else b""
+    if old.keys and hashlib.sha256(replies).hexdigest() == old.replies:
+        record.keep_replies(old.keys, [], [(None, replies)])
+    record.requests = old.batches
+    return record
+
+
+def upgrade(folder: Path, listed: bool, rule: IdRule) -> None:
+    """Replace an old record by today's. One whose seal is broken stays unsealed."""
+    if (old := old_record(folder)) is None or not (record := in_memory(folder, listed, rule)):
         return
-    sealed = is_sealed(folder, (old.seal, old.sealed_at))
-    if sealed or not (folder / RECORD).exists():  # else a backup was laid over a newer record
-        with closing(SeriesRecord.new(old.peer, old.epsilon, listed, rule)) as record:
-            _fill(record, old, folder, rule)
-            if sealed:
-                record.seal_in(folder)
+    with closing(record):
+        if sealed := record.is_sealed:
+            record.seal_in(folder)
+        if sealed or not (folder / RECORD).exists():  # else a backup was laid over a newer record
             record.save_as(folder / RECORD)
     with atomic_write(folder / OLD_RECORD, 0o600) as file:
         file.write(_TAKEN_OVER)
     for path in [folder / old.seal, *folder.glob("replies-*"), *folder.glob(".*.partial")]:
         path.unlink(missing_ok=True)
-
-
-def _fill(record: SeriesRecord, old: OldRecord, folder: Path, rule: IdRule) -> None:
-    # It does not say whether its members were listed, so a role may show that a user had a link.
-    for ids, deed in ((old.roles.asked, ASKED), (old.roles.voted, VOTED)):
-        record.add_deeds(record.hashes(rule.digests(ids)), [deed] * len(ids), quiet=True)
-    path = folder / f"replies-{old.batches - 1}"
-    replies = path.read_bytes() if path.exists() else b""
-    if old.keys and hashlib.sha256(replies).hexdigest() == old.replies:
-        record.keep_replies(old.keys, [], [(None, replies)])
-    record.set(requests=old.batches)

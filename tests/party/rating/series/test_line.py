@@ -100,12 +100,12 @@ def test_members_who_join_and_leave_are_followed_with_no_new_look_up(shop, ledge
     with social_party(links_of(RING[2:]), MEMBERS, ledger) as channels:  # user0 has left
         assert shop.ask("vv.va.v") == {3: [0, 0, 0], 4: [1, 0, 0], 6: [0, 0, 0]}
         assert "blinded" not in kinds(channels[0]) and size_of("members", channels[0]) == 10 * 12
-    with social_party(links_of(RING), MEMBERS, ledger):  # it is back, and its ballot is not
-        assert shop.ask("...........a") == {11: [0, 0, 0]}
+    with social_party(links_of(RING), MEMBERS, ledger):  # it is back, and its ballot counts
+        assert shop.ask("...........a") == {11: [1, 0, 0]}
 
 
 def test_the_social_party_is_told_of_no_stranger_and_sees_each_look_up_freshly_blinded(
-    shop, ledger
+    shop, ledger, tmp_path
 ):
     sent, send = [], Channel.send
 
@@ -114,8 +114,8 @@ def test_the_social_party_is_told_of_no_stranger_and_sees_each_look_up_freshly_b
         send(channel, kind, payload)
 
     with social_party(links_of(RING), MEMBERS, ledger), mock.patch.object(Channel, "send", noting):
-        for _ in range(2):
-            shop.ask("v", new_term=True)
+        for each in (Shop(tmp_path / "other"), shop):
+            each.ask("v")
         shop.ask("aa", ["stranger", "user1"])
     first, second, padded = (payload for kind, payload in sent if kind == "blinded")
     assert first != second and len(padded) == 8 * 32
@@ -131,7 +131,7 @@ def test_a_few_new_voters_get_no_tally_and_count_for_later_askers(shop, ledger):
 def test_a_terms_keys_stay_in_the_store_and_go_with_the_term(shop, ledger, tmp_path):
     with social_party(links_of(RING), MEMBERS, ledger):
         shop.ask("vv")
-        key = str(shop.fact("term")["keys"][0]).encode()
+        key = str(shop.fact("term").keys[0]).encode()
         with folder.continuing(shop.run, tmp_path / "later"):
             pass
         holders = [

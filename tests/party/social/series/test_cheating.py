@@ -5,6 +5,7 @@ import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -13,8 +14,10 @@ import pytest
 
 from sparsefed.crypto.curve import elgamal, group, one_hot
 from sparsefed.errors import PeerError
-from sparsefed.party.rating.series import folder, line, requests
+from sparsefed.party.rating.series import folder, line
 from sparsefed.party.rating.series.line import SeriesLine
+from sparsefed.party.rating.series.member_tags import MemberTags
+from sparsefed.party.social.index.generation import Generation
 from sparsefed.party.social.series.record import SeriesRecord
 from sparsefed.protocols.tally import deadline, protocol
 from sparsefed.transport.certificates import write_trial_set
@@ -68,7 +71,8 @@ def sending(change):
 
 def set_facts(shop, **facts):
     with folder.holding(shop.run) as store:
-        store.set(**facts)
+        for name, value in facts.items():
+            setattr(store, name, value)
 
 
 def test_a_ballot_that_is_not_one_vote(shop, ledger):
@@ -157,13 +161,13 @@ def test_one_member_in_two_rows(shop):
 
 
 def test_a_wrong_tag_and_a_non_member_are_refused_alike(shop, channels):
-    def everybody(store, ids):
-        return np.ones(len(ids), bool)
+    def everybody(tags, full_tags):
+        return np.ones(len(full_tags), bool)
 
     shop.cheat("r")
     with sending(lambda kind, payload: payload[:32] + bytes(32) if kind == "names" else payload):
         assert shop.cheat("a", ["user1"]) == {}
-    with mock.patch.object(requests, "are_members", everybody):
+    with mock.patch.object(MemberTags, "has", everybody):
         assert shop.cheat("a", ["stranger"]) == {}
     assert channels[1].transcript == channels[2].transcript
     assert shop.cheat(".a") == {1: [1, 0, 0]}  # the refused row used no turn up
@@ -185,9 +189,9 @@ def test_a_calibration_tally_counts_no_standing_ballot(shop):
 
 def test_no_ballot_outlives_its_keys_and_no_key_changes_within_a_term(shop, ledger):
     shop.cheat("r.r")
-    other = {"keys": [group.random_scalar() for _ in range(3)]}
+    other = [group.random_scalar() for _ in range(3)]
     term = shop.fact("term")
-    set_facts(shop, term=term | other)
+    set_facts(shop, term=replace(term, keys=other))
     with refused_for_free(ledger, "proof is wrong"):
         shop.cheat("....r")
     set_facts(shop, term=term)
@@ -212,20 +216,29 @@ def test_a_term_that_fails_to_open_leaves_the_old_one_whole(shop, ledger):
 def test_look_ups_are_counted_across_terms_and_series(ledger, tmp_path):
     with social_party(links_of(RING), MEMBERS | {"policy.max_lookups": 20}, ledger):
         Shop(tmp_path / "one").ask("v" * 8)
-        Shop(tmp_path / "one").ask("v" * 8, new_term=True)
+        Shop(tmp_path / "one").ask("v" * 8, [f"u{n}" for n in range(7)] + ["user9"], new_term=True)
         with refused_for_free(ledger, r"24 look-ups of users today.*policy\.max_lookups"):
             Shop(tmp_path / "two").ask("v" * 8)
         with mock.patch("time.gmtime", return_value=time.gmtime(time.time() + 86400)):
             assert Shop(tmp_path / "two").ask("v" * 8)
 
 
-@pytest.mark.parametrize("keys", [{}, MEMBERS], ids=["unlisted", "listed"])
-def test_the_memory_guard_counts_the_social_partys_own_users_too(keys, ledger, tmp_path):
-    """One declared user is no small request where the other side has many."""
-    many = links_of(RING, [*USERS, *map(str, range(40_000))] if keys else None)
-    keys = keys | {"compute.memory_limit": "400MB", "policy.max_members": 40_000}
-    with social_party(many, keys, ledger), refused_for_free(ledger, r"compute\.memory_limit"):
+def test_the_memory_guard_counts_the_social_partys_own_users_unless_an_index_has_them(
+    ledger, tmp_path
+):
+    """One declared user is no small request where the other side holds many in memory."""
+    keys = {"compute.memory_limit": "400MB", "policy.max_members": 40_000}
+    with (
+        social_party(links_of(RING), keys, ledger),
+        refused_for_free(ledger, r"compute\.memory_limit"),
+    ):
         Shop(tmp_path / "run").ask("v")
+    with (
+        social_party(links_of(RING), MEMBERS | keys, ledger),
+        mock.patch.object(Generation, "__len__", return_value=10**7),
+        mock.patch.object(Generation, "find", return_value=[None]),
+    ):
+        assert Shop(tmp_path / "run").ask("v") == {} and ledger.read()
 
 
 @pytest.mark.parametrize("first", [{}, MEMBERS], ids=["members set later", "members taken away"])
@@ -321,7 +334,7 @@ def test_hanging_up_on_a_real_server_stops_no_work_and_saves_no_charge(tmp_path)
         shop.ask("v.v")
         (path,) = tmp_path.glob("ledger.json.series/*/record.sqlite")
         with SeriesRecord.opened(path) as record, record.transaction(writes=False):
-            assert record["requests"] == 1
+            assert record.requests == 1
 
             def hang_up(*_):
                 wait_until(path.with_name("record.sqlite-journal").exists)

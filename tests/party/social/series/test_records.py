@@ -108,7 +108,7 @@ def test_a_record_that_does_not_fit_is_never_taken_for_an_empty_one(shop, ledger
     if harm == "lost":
         shutil.rmtree(ledger.series_folder)
         with folder.holding(shop.run) as store:
-            store.set(requests=0)
+            store.requests = 0
     elif isinstance(harm, bytes):
         next(ledger.series_folder.glob("*/record.sqlite")).write_bytes(harm)
     peer = "CN=other" if harm == "another peer" else "CN=rating"
@@ -124,7 +124,7 @@ def test_an_erased_member_leaves_only_its_role(shop, ledger):
     (path,) = ledger.series_folder.glob("*/record.sqlite")
     with SeriesRecord.opened(path) as record:
         digest = hashlib.sha256(b"user2").digest()
-        (ballot,) = record.ballots(record.hashes([digest])).values()
+        (ballot,) = record.ballots(record.ballot_keys([digest])).values()
     assert "erased: 2." in forget("user2", "user3", "stranger").stdout
     stored = b"".join(
         file.read_bytes() for file in ledger.series_folder.rglob("*") if file.is_file()

@@ -22,7 +22,6 @@ from sparsefed.data.inputs import (
     is_demo,
     link_kind,
     read_links,
-    sources_of,
     suggest_user_ids,
     user_list_kind,
 )
@@ -31,6 +30,7 @@ from sparsefed.data.reading.convert import Cells, check_alike, read_cells
 from sparsefed.data.reading.formats import read_pieces
 from sparsefed.data.reading.ids import EncodedIds, encoded_ids, rewritten_where
 from sparsefed.data.reading.query.statement import Query
+from sparsefed.data.reading.sources import sources_of
 from sparsefed.data.reading.table import matching
 from sparsefed.data.reading.times import read_seconds
 from sparsefed.errors import DataError

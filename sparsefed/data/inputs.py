@@ -1,19 +1,17 @@
 """From a config key to its rows: files, a query, a DataFrame in their place, or the demo set."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from sparsefed.config.data import DataConfig, is_query
+from sparsefed.config.data import DataConfig
 from sparsefed.config.schema import Config
 from sparsefed.data.entries import Entries, IdColumn
 from sparsefed.data.faults import Public
 from sparsefed.data.reading import roles
-from sparsefed.data.reading.query.statement import Query
 from sparsefed.data.reading.roles import Edition
+from sparsefed.data.reading.sources import sources_of
 from sparsefed.data.sets import demo
-from sparsefed.data.sets.locate import Source, data_folder, locate_key
 from sparsefed.data.user_ids import IdRule, likely_kind
 from sparsefed.data.vocabulary import Vocabulary
 from sparsefed.errors import InputError
@@ -30,14 +28,6 @@ def is_demo(data: DataConfig, key: str) -> bool:
     """Whether a key stands for the built-in set. A file named in its place is really read."""
     default = DataConfig.model_fields[key].default
     return data.dir == demo.DEMO_DIR and default is not None and getattr(data, key) == default
-
-
-def sources_of(data: DataConfig, key: str) -> Sequence[Source | Query]:
-    """Where the rows of ``data.<key>`` come from: its files, or its query."""
-    text = getattr(data, key) or ""
-    if is_query(text):
-        return [Query(key, text.partition(":")[2], data_folder(data).resolve(), data.database)]
-    return locate_key(data, key)
 
 
 def has_source(data: DataConfig, key: str) -> bool:

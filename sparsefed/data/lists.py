@@ -5,6 +5,7 @@ They may be our own output, so an id loses the apostrophe that kept a spreadshee
 """
 
 import logging
+import re
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,15 +13,18 @@ from pathlib import Path
 from sparsefed.config.schema import Config
 from sparsefed.data.cells import unescaped
 from sparsefed.data.entries import Entries, IdColumn
-from sparsefed.data.faults import EmptyFileError
-from sparsefed.data.inputs import sources_of
+from sparsefed.data.faults import EmptyFileError, row_error
 from sparsefed.data.reading import roles
 from sparsefed.data.reading.convert import to_entries
 from sparsefed.data.reading.formats import read_tables
 from sparsefed.data.reading.ids import read_ids
+from sparsefed.data.reading.numbers import is_label
 from sparsefed.data.reading.query.statement import Query
 from sparsefed.data.reading.roles import Kind
+from sparsefed.data.reading.sample import SampleColumn, unread_columns
+from sparsefed.data.reading.sources import sources_of
 from sparsefed.data.reading.table import Table
+from sparsefed.data.reading.times import is_time
 from sparsefed.data.sets.locate import Source, locate
 from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import DataError
@@ -28,6 +32,9 @@ from sparsefed.errors import DataError
 log = logging.getLogger(__name__)
 
 _PLAIN = IdRule()
+_LETTERS = ("y", "n", "t", "f")
+_NAMES_AN_ANSWER = re.compile(r"consent|^opt|opt(ed)?(in|out)|accept|agree|allow|status|subscri")
+_NAMES_A_WITHDRAWAL = re.compile(r"revo[kc]|withdr|opt(ed)?out|unsubscri|expir")
 
 Known = Container[str]
 Columns = Mapping[str, int | str | None] | None
@@ -76,13 +83,39 @@ def read_items(
 
 def read_list(sources: Sequence[Source | Query], kind: Kind, known: Known = ()) -> list[str]:
     tables = read_tables(sources, kind)
-    return list(dict.fromkeys(id_ for table in tables for id_ in listed_ids(table, kind, known)))
+    return list(dict.fromkeys(id_ for table in tables for id_ in _listed_ids(table, kind, known)))
 
 
-def listed_ids(table: Table, kind: Kind, known: Known = ()) -> list[str]:
+def _listed_ids(table: Table, kind: Kind, known: Known = ()) -> list[str]:
     """The ids of a list, in its order and with its repeats."""
     column = read_ids(table, kind.ids[0], kind)
     return _each_row(column[column.codes >= 0], table.is_sheet and not kind.is_first_edition, known)
+
+
+def read_consenting(sources: Sequence[Source | Query], kind: Kind) -> set[str]:
+    """The ids of a list of consent. A table that also has each user's answer is refused."""
+    kind, ids = replace(kind, file_words=("consent",)), set[str]()
+    for table in read_tables(sources, kind):
+        for column in filter(_could_say_no, unread_columns(table)):
+            raise row_error(
+                table.name,
+                f": everyone in data.consent counts as having agreed, and {column} may say "
+                "otherwise. Give only the ids of those who agreed, as with "
+                "data.consent=\"sql: SELECT user FROM 'FILE' WHERE agreed = 'yes'\".",
+            )
+        ids.update(_listed_ids(table, kind))
+    return ids
+
+
+def _could_say_no(column: SampleColumn) -> bool:
+    """Whether a column beside the ids looks like each user's answer, or a date of withdrawal."""
+    name = roles.plain_name(column.name or "")
+    if _NAMES_A_WITHDRAWAL.search(name):
+        return True
+    if column.cells and all(map(is_time, column.cells)):
+        return False
+    is_yes_or_no = all(is_label(cell) or cell.lower() in _LETTERS for cell in column.cells)
+    return bool(_NAMES_AN_ANSWER.search(name) or (column.cells and is_yes_or_no))
 
 
 def read_pairs(

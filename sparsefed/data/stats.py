@@ -7,9 +7,10 @@ import numpy as np
 
 from sparsefed.config.data import DataConfig
 from sparsefed.config.schema import Config
-from sparsefed.data.inputs import is_demo, sources_of
+from sparsefed.data.inputs import is_demo
 from sparsefed.data.links import Links, load_links
 from sparsefed.data.ratings import Ratings, load_ratings
+from sparsefed.data.reading.sources import sources_of
 from sparsefed.data.sets.catalog import PUBLIC_SETS
 from sparsefed.data.sets.locate import MissingFileError
 from sparsefed.errors import ConfigError

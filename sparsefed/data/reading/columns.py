@@ -51,8 +51,7 @@ def place_columns(
     else:
         placement = _Placement(table, header or [], body, width, kind)
         placement.run()
-        columns = placement.columns[placement.indexed :]
-        table.unread = [column for column in columns if column.at not in table.positions.values()]
+        table.unread = [(column.at, column.name, column.cells) for column in placement.unplaced()]
         table.labels = {role: header[at] for role, at in table.positions.items()} if header else {}
 
 
@@ -106,10 +105,14 @@ class _Placement:
         counted = header[1].strip() in ("V1", "X1") or counts_rows(self.body)
         return counted and len(header) > len(kind.required) and not is_named
 
+    def unplaced(self) -> list[SampleColumn]:
+        """The columns that have no role, and do not just number the rows."""
+        columns, taken = self.columns[self.indexed :], self.positions.values()
+        return [column for column in columns if column.at not in taken]
+
     def _spare(self) -> list[SampleColumn]:
         """The columns that have values and no role."""
-        columns, taken = self.columns[self.indexed :], self.positions.values()
-        return [column for column in columns if column.at not in taken and column.cells]
+        return [column for column in self.unplaced() if column.cells]
 
     def _wants_value(self) -> bool:
         kind = self.kind

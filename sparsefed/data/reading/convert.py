@@ -16,6 +16,7 @@ from sparsefed.data.reading.id_lists import one_row_an_id
 from sparsefed.data.reading.ids import EncodedIds, encoded_ids
 from sparsefed.data.reading.numbers import is_number, read_numbers
 from sparsefed.data.reading.roles import Kind, meaning_of, names_a_product, names_a_total
+from sparsefed.data.reading.sample import unread_columns
 from sparsefed.data.reading.table import Table, shown
 from sparsefed.data.reading.times import read_times
 from sparsefed.errors import DataError
@@ -108,7 +109,7 @@ def _refuse_line_numbers(cells: Cells, kind: Kind) -> None:
     table, name = cells.table, cells.table.labels.get("item", "item")
     if "item" in kind.columns or name == "item" or len(cells.second.distinct) < len(table):
         return
-    repeating = (column for column in table.unread if len(set(column.cells)) < len(column.cells))
+    repeating = (c for c in unread_columns(table) if len(set(c.cells)) < len(c.cells))
     if rivals := [str(column) for column in repeating if names_a_product(column.name or "")]:
         raise DataError(
             f"{table.name}: no two rows have the same '{shown(name)}', so it may number the lines "

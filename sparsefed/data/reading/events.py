@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from sparsefed.data.entries import EventColumn
 from sparsefed.data.reading.query.statement import identifier, quoted
 from sparsefed.data.reading.roles import plain_name
-from sparsefed.data.reading.sample import SampleColumn
+from sparsefed.data.reading.sample import SampleColumn, unread_columns
 from sparsefed.data.reading.table import SAMPLE_ROWS, Table, mostly, shown
 
 _NAMES_EVENTS = re.compile(
@@ -25,7 +25,7 @@ _MOST_EVENTS = 30
 
 def event_columns(table: Table) -> Iterator[EventColumn]:
     """Those of a table's unread columns that seem to tell purchases from other rows."""
-    for column in table.unread:
+    for column in unread_columns(table):
         events = sorted(set(column.cells))
         if not 0 < len(events) <= _MOST_EVENTS or not _tells_events(column, table):
             continue

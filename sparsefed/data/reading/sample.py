@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from sparsefed.data.reading import roles
 from sparsefed.data.reading.numbers import is_missing, is_number
-from sparsefed.data.reading.table import SampleRow, mostly, shown
+from sparsefed.data.reading.table import SampleRow, Table, mostly, shown
 from sparsefed.data.reading.times import is_time, is_timestamp
 
 _DATE_AS_A_NUMBER = re.compile(r"\s*(19|20)\d\d([01]\d[0-3]\d(\d{4}|\d{6})?)?\s*")
@@ -48,6 +48,11 @@ def sample_columns(
     return [
         SampleColumn(at, names[at], column, is_first_edition) for at, column in enumerate(filled)
     ]
+
+
+def unread_columns(table: Table) -> list[SampleColumn]:
+    """The position, name and first cells of each of a table's columns that has no role."""
+    return [SampleColumn(*column) for column in table.unread]
 
 
 def counts_rows(body: Sequence[SampleRow]) -> bool:

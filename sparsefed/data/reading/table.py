@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,9 +12,6 @@ import pyarrow.compute as pc
 from sparsefed.data import limits
 from sparsefed.data.faults import Public, row_error
 from sparsefed.errors import DataError
-
-if TYPE_CHECKING:
-    from sparsefed.data.reading.sample import SampleColumn
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +57,7 @@ class Table:
     labels: dict[str, str] = field(default_factory=dict)  # the header's name for each role
     positions: dict[str, int] = field(default_factory=dict)
     grid: Sequence[str | bytes] = ()  # the header, where each item or friend has a column
-    unread: Sequence["SampleColumn"] = ()  # the columns that have no role
+    unread: Sequence[tuple[int, str | None, list[str]]] = ()  # see ``sample.unread_columns``
     is_ordered: bool = True  # a query's rows come in any order, so nothing may depend on it
     is_last_piece: bool = True
     settled: Settled = field(default_factory=Settled)  # shared by all pieces of a file

@@ -1,4 +1,4 @@
-"""Set each protocol beside its floor: the bare SEAL and GMP calls that it cannot avoid.
+"""Set each protocol beside its floor: the bare SEAL and Paillier calls that it cannot avoid.
 
 The floor is those calls' counted number times their time alone, spread perfectly over the cores.
 """
@@ -15,11 +15,14 @@ from sparsefed.crypto.bfv import seal_io
 from sparsefed.crypto.bfv.params import Params
 from sparsefed.crypto.bfv.scheme import scheme_for
 from sparsefed.jobs.bench import graphs, measure, run
+from sparsefed.jobs.bench.entries import Entry
 from sparsefed.protocols.cost.counts import Operation, seconds_each
 from sparsefed.protocols.forecast import forecast
 
 PROBE_SECONDS = 0.5
-GMP_CALLS = ("Paillier product", "Paillier power", "Paillier inverse")
+PAILLIER_CALLS = tuple(
+    f"Paillier {step}" for step in ("product", "power", "inverse", "check", "encryption", "reply")
+)
 
 
 def seal_calls(params: Params, reply: bool) -> Callable[[], object]:
@@ -43,7 +46,7 @@ def seal_calls(params: Params, reply: bool) -> Callable[[], object]:
 
 
 def bare_seconds(operation: Operation) -> float:
-    if operation.name.startswith(GMP_CALLS):
+    if operation.name.startswith(PAILLIER_CALLS):
         return seconds_each(operation, PROBE_SECONDS)
     if operation.name.startswith(("BFV encrypt", "BFV reply")):
         arguments = (operation.arguments[0], operation.name.startswith("BFV reply"))
@@ -61,7 +64,7 @@ def main() -> None:
     config = load_config(options.config, options.overrides)
     matrix = run.laplacian(config, graphs.load_graph(config, None, None, 1))
     for text in options.protocols.split(","):
-        spec = run.make_spec(config, run.Entry.parse(text, config, None), matrix.shape[0])
+        spec = run.make_spec(config, Entry.parse(text, config, None), matrix.shape[0])
         counted = forecast(spec, graphs.row_lengths(matrix)).total.operations
         floor = sum(count * bare_seconds(each) for each, count in counted.items()) / cores()
         seconds = measure.measure(spec, matrix, config.compute).total.seconds

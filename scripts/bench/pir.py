@@ -38,13 +38,9 @@ class Measurement:
 
 
 def make_database(records: int) -> tuple[SecretKey, bytes]:
-    """Ciphertexts of 0, 1, 2, ..., each the last one times an encryption of 1."""
+    """Ciphertexts of 0, 1, 2 and so on."""
     key = SecretKey.generate(KeySize(KEY_BITS))
-    zero, one = Encryptor.plan(key, 2, 1 << 16).encrypt([0, 1])
-    ciphertexts = [zero]
-    while len(ciphertexts) < records:
-        ciphertexts.append(ciphertexts[-1] * one % key.public.n_square)
-    return key, key.public.dump(ciphertexts)
+    return key, Encryptor.plan(key, records, 16 << 20).encrypt_all(range(records))
 
 
 def whole_size(plan: PirPlan, ciphertext: object) -> int:
@@ -66,7 +62,7 @@ def measure(variant: Variant, key: SecretKey, database: bytes, records: int) -> 
 
     reply = b"".join(switch_down(plan, ciphertext) for ciphertext in result)
     record = chunks(client.extract(reply), plan.record_bytes)[place]
-    if key.decrypt(key.public.load_checked(record), records.bit_length()) != [records - 1]:
+    if key.decrypt(record, records.bit_length()) != [records - 1]:
         raise SystemExit("PIR returned the wrong record.")
     unseeded = whole_size(plan, scheme_for(plan.params).expand(query))
     unswitched = sum(whole_size(plan, ciphertext) for ciphertext in result)

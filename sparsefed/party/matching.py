@@ -72,11 +72,11 @@ def ask(
         ours = _look_up(side, ids, padded_count, TAG_BYTES)
         theirs = list(side.receive("tags", their_count, TAG_BYTES))
     row_of = {tag: row for row, tag in enumerate(ours)}
-    places = np.full(len(ids), ABSENT)
+    places = np.full(padded_count, ABSENT)
     for place, tag in enumerate(blinding.split(b"".join(theirs), TAG_BYTES)):
         if (row := row_of.get(tag)) is not None:
             places[row] = place
-    return places
+    return places[: len(ids)]
 
 
 def hold(channel: Channel, pool: Pool, ids: Sequence[bytes], their_count: int) -> np.ndarray:
@@ -95,19 +95,13 @@ def hold(channel: Channel, pool: Pool, ids: Sequence[bytes], their_count: int) -
 def look_up(channel: Channel, pool: Pool, ids: Sequence[bytes], padded_count: int) -> list[bytes]:
     """The full tag b·H(id) of each id, in the order of ``ids``. The holder sees no id."""
     with _working(channel, pool, 2 * padded_count) as side:
-        return _look_up(side, ids, padded_count, POINT_BYTES)
+        return _look_up(side, ids, padded_count, POINT_BYTES)[: len(ids)]
 
 
 def answer(channel: Channel, pool: Pool, key: int, their_count: int) -> None:
     """The holder's side of ``look_up``."""
     with _working(channel, pool, their_count) as side:
         _answer(side, key, their_count)
-
-
-def tags_of(pool: Pool, key: int, ids: Sequence[bytes]) -> list[bytes]:
-    """The full tags of the holder's own ids."""
-    parts = ((key, part) for part in chunks(ids, POINTS_PER_MESSAGE))
-    return list(blinding.split(b"".join(pool.map(blinding.blind_ids, parts))))
 
 
 def digest(ids: Sequence[bytes], rows: np.ndarray) -> bytes:
@@ -143,7 +137,10 @@ class _Side:
 
 
 def _look_up(side: _Side, ids: Sequence[bytes], padded_count: int, size: int) -> list[bytes]:
-    """The first ``size`` bytes of each id's tag. The ids go shuffled, with the padding mixed in."""
+    """The first ``size`` bytes of each id's tag, and then of the padding's.
+
+    They go shuffled, with the padding mixed in, so that no order on the line comes from a file.
+    """
     order = _shuffled(padded_count)
     listed = [ids[row] if row < len(ids) else None for row in order.tolist()]
     parts = ((part,) for part in chunks(listed, POINTS_PER_MESSAGE))
@@ -154,7 +151,7 @@ def _look_up(side: _Side, ids: Sequence[bytes], padded_count: int, size: int) ->
     answers = zip(inverses, side.receive("reblinded", padded_count), strict=True)
     tags = b"".join(side.map(blinding.unblind, ((*answer, size) for answer in answers)))
     in_sent_order = list(blinding.split(tags, size))
-    return [in_sent_order[place] for place in np.argsort(order)[: len(ids)].tolist()]
+    return [in_sent_order[place] for place in np.argsort(order).tolist()]
 
 
 def _answer(side: _Side, key: int, their_count: int) -> None:

@@ -106,6 +106,10 @@ def test_one_sided_matching_shows_a_padded_list_and_a_fresh_order(padded, expect
     assert not np.array_equal(order, one_sided(ours, padded, theirs)[1])
 
 
+def tags_of(key, ids):
+    return list(blinding.split(blinding.blind_ids(key, ids)))
+
+
 def look_up(ids, padded, key, **options):
     return together(
         lambda channel: matching.look_up(channel, POOL, ids, padded),
@@ -118,7 +122,7 @@ def look_up(ids, padded, key, **options):
 def test_a_look_up_gives_each_ids_tag_in_the_callers_order(padded, monkeypatch):
     monkeypatch.setattr(matching, "POINTS_PER_MESSAGE", 16)
     ids, key = [b"%d" % n for n in range(min(padded, 35))], group.random_scalar()
-    assert look_up(ids, padded, key) == matching.tags_of(POOL, key, ids)
+    assert look_up(ids, padded, key) == tags_of(key, ids)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +170,7 @@ ASKERS = [b"asker %d" % n for n in range(30)]
 def test_moved_answers_to_a_look_up_are_nobodys_tags(cheat):
     key = group.random_scalar()
     found = look_up(ASKERS, 32, key, tamper=cheat)
-    assert not set(found) & set(matching.tags_of(POOL, key, ASKERS))
+    assert not set(found) & set(tags_of(key, ASKERS))
 
 
 @CHEATS

@@ -19,9 +19,11 @@ SAMPLES = [
     Ready(graph_token="0" * 64, weighted=None),
     JOB,
     Turn(requests=1),
-    Standing(requests=1, latest=None, term=None, listed=True, nonce="0" * 64, epsilon_left=1.0),
-    Lookups(count=8, new_term=False, version=1),
-    Tags(version=1, removed=0, added=2),
+    Standing(
+        requests=1, latest=None, term=None, matching_key="0" * 32, nonce="0" * 64, epsilon_left=1.0
+    ),
+    Lookups(count=8, new_term=False, version="0" * 64),
+    Tags(version="0" * 64, whole=False, removed=0, added=2),
     Head(rows=1),
     Answered(refused=0, term=None, epsilon_left=None),
     Room(buffer_bytes=2**30),

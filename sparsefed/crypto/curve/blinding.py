@@ -31,12 +31,6 @@ class Blinded(NamedTuple):
     inverses: bytes
 
 
-def new_key() -> tuple[int, int]:
-    """A secret scalar from the operating system's generator, and its inverse."""
-    key = group.random_scalar()
-    return key, pow(key, -1, group.ORDER)
-
-
 def split(joined: bytes, size: int = POINT_BYTES) -> Iterator[bytes]:
     """Cut joined points, tags or scalars apart."""
     return (joined[at : at + size] for at in range(0, len(joined), size))

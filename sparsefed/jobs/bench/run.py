@@ -118,7 +118,8 @@ def _track(
     files: list[Path],
     began: float,
 ) -> None:
-    with start_run(config, f"bench {source}", began=began) as parent:
+    name = config.tracking.run_name or f"{source}: bench"
+    with start_run(config, name, began=began) as parent:
         parent.config(config)
         for file in files:
             parent.artifact(file)

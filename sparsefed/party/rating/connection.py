@@ -151,13 +151,6 @@ class Connection:
         """Let the social party alone learn the common users. Return the order of our rows."""
         return matching.hold(self.channel, self.pool, digests, self._their_users())
 
-    def check_room(self, their_users: int) -> None:
-        if their_users * POINT_BYTES > memory.limit_bytes(self._config.compute):
-            raise LimitError(
-                f"Matching the social party's {their_users:,} users needs more memory than "
-                "compute.memory_limit allows. Raise it."
-            )
-
     def check_overlap(self, ids: Sequence[str], common: int, their_count: int) -> None:
         """Warn of few common users, and refuse none."""
         if self.local:  # which does so itself, knowing both kinds of id
@@ -190,7 +183,11 @@ class Connection:
                 f"The social party lists {users:,} members, and privacy.max_peer_members allows "
                 f"{most:,}. Raise it if that is its true size."
             )
-        self.check_room(users)
+        if users * POINT_BYTES > memory.limit_bytes(self._config.compute):
+            raise LimitError(
+                f"Matching the social party's {users:,} users needs more memory than "
+                "compute.memory_limit allows. Raise it."
+            )
         return users
 
 

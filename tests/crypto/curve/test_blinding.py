@@ -23,7 +23,8 @@ def on_curve(x):
 @example(bytes(32))
 @example((PRIME + 1).to_bytes(32))  # 1 is an x of the curve
 def test_exactly_the_curves_points_are_multiplied_and_can_be_unblinded(x):
-    key, inverse = blinding.new_key()
+    key = group.random_scalar()
+    inverse = pow(key, -1, group.ORDER)
     if on_curve(int.from_bytes(x)):
         product = blinding.multiply(key, x)
         assert product == PublicKey(b"\3" + x).multiply(key.to_bytes(32)).format()[1:]
@@ -70,7 +71,7 @@ def test_a_draw_that_is_no_scalar_is_made_again(byte, monkeypatch):
 
 
 def test_ctrl_c_is_never_swallowed():
-    key, _ = blinding.new_key()
+    key = group.random_scalar()
     gc.collect()  # an interrupt that lands in a finalizer is dropped, whatever our code does
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:

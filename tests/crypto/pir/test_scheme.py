@@ -39,13 +39,9 @@ def tiny(variant):
 
 @pytest.fixture(scope="module")
 def paillier_database():
-    """Real 3072-bit ciphertexts of 0, 1, 2, ..., each the last one times an encryption of 1."""
+    """Real 3072-bit ciphertexts of 0, 1, 2 and so on."""
     key = SecretKey.generate(KeySize(3072))
-    zero, one = Encryptor.plan(key, 2, 1 << 16).encrypt([0, 1])
-    ciphertexts = [zero]
-    while len(ciphertexts) < RECORDS:
-        ciphertexts.append(ciphertexts[-1] * one % key.public.n_square)
-    return key, key.public.dump(ciphertexts)
+    return key, Encryptor.plan(key, RECORDS, 16 << 20).encrypt_all(range(RECORDS))
 
 
 @VARIANTS
@@ -65,7 +61,7 @@ def test_first_last_and_boundary_records_of_a_large_database(variant, paillier_d
     for index in indices:
         record = chunks(fetched[index // cell], plan.record_bytes)[index % cell]
         assert record == database[index * plan.record_bytes : (index + 1) * plan.record_bytes]
-        assert key.decrypt(key.public.load_checked(record), 14) == [index]
+        assert key.decrypt(record, 14) == [index]
 
 
 @VARIANTS

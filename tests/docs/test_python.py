@@ -20,12 +20,15 @@ def test_the_examples_run_and_the_term_helps_with_one_product_an_epoch(tmp_path,
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sparsefed.compute.memory.cores", lambda: 1)  # start no workers
     command(*shlex.split(re.search(r"`sparsefed (data synth .*?)`", PAGE)[1]))
-    first, loop = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+    first, loop, *later = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
     names = {}
     exec(first + loop, names)
     names["social"].close()
     assert names["result"].mlflow_run_id
     assert names["social"].cost.products == names["config"].train.epochs
+
+    exec("".join(later), names)
+    assert names["term"].cost.products == 3 and names["net"].users.weight.grad.any()
 
     helped = names["rmse"]
     alone, added = re.subn(r".*# added\n", "", loop)

@@ -162,6 +162,3 @@ def _sample(users: np.ndarray, items: int) -> np.ndarray:
 @cache  # a comparison ranks the same users many times
 def _say_sampled(sample: int, users: int) -> None:
     log.info("NDCG and recall are measured on a fixed sample of %d of %d users.", sample, users)
-
-
-rating_terms, error_terms, list_terms = rating_scores, error_scores, list_scores

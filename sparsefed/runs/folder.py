@@ -16,7 +16,7 @@ from sparsefed.config.redaction import public_config
 from sparsefed.config.schema import Config
 from sparsefed.errors import InputError
 from sparsefed.files import atomic_write, locked, remove_partial_writes
-from sparsefed.model import legacy
+from sparsefed.model.modes.older import SUMS_FILE
 from sparsefed.model.welcomed import DECODER
 from sparsefed.party.rating.series import folder as series_folder
 from sparsefed.party.rating.series.snapshot import TALLIES_FILE
@@ -34,7 +34,7 @@ RESULT = "result.json"
 JOURNAL = "tracking.jsonl"
 RECEIPT = "tracking-sent.json"
 # What would be a loss to overwrite.
-_WORK = (CHECKPOINT, *legacy.FILES, TALLIES_FILE, MODEL, RESULT)
+_WORK = (CHECKPOINT, SUMS_FILE, TALLIES_FILE, MODEL, RESULT)
 _OURS = (CONFIG, CURVES, JOURNAL, RECEIPT, DECODER, series_folder.FOLDER, *_WORK)
 
 

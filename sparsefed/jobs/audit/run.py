@@ -29,7 +29,7 @@ from sparsefed.progress import track
 from sparsefed.protocols import registry
 from sparsefed.runs.formats import write_json
 from sparsefed.tracking.run import start_run
-from sparsefed.tracking.runs_table import data_name
+from sparsefed.tracking.runs_table import data_name, run_name
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ def audit_into(folder: Path, config: Config, users: int = SAMPLED_USERS) -> Audi
     say_ignored(mode_of(config))
     began, dataset = time.time(), _dataset(config)
     found = audit(config, users, dataset)  # before the run opens, so that a refusal leaves none
-    with start_run(config, folder.resolve().name, began=began) as run:
+    with start_run(config, run_name(config, "audit"), began=began) as run:
         run.config(config)
         run.dataset(data_name(config), dataset.fingerprint)
         run.show(protocol="in the clear")

@@ -38,7 +38,7 @@ from sparsefed.runs.formats import write_json
 from sparsefed.runs.previous import check_against_previous
 from sparsefed.runs.result import Result
 from sparsefed.tracking.run import Run, start_run
-from sparsefed.tracking.runs_table import data_name
+from sparsefed.tracking.runs_table import data_name, run_name
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -169,7 +169,7 @@ class _Training:
             )
 
     def _start_run(self) -> AbstractContextManager[Run]:
-        name = self.folder.path.resolve().name
+        name = run_name(self.config)
         return start_run(self.config, name, folder=self.folder.path, began=self.began)
 
     def _write_settings(self) -> None:

@@ -45,10 +45,10 @@ def form_by_rule(config: Config, dataset: Dataset) -> dict[str, Any]:
     }
 
 
-def numbers_by_rule(config: Config, dataset: Dataset) -> Values:
+def numbers_by_rule(config: Config, dataset: Dataset, is_social: bool) -> Values:
     """Starting values. β stays below the largest singular value of what the vectors fit.
 
-    Past that value, the best vectors are 0.
+    Past that value, the best vectors are 0. ``is_social`` is whether the social term is used.
     """
     als = config.train.optimizer == "als"
     if not predicts_ratings(config):
@@ -60,7 +60,7 @@ def numbers_by_rule(config: Config, dataset: Dataset) -> Values:
     if not config.model.biases:
         # β pulls every score toward 0, so it is small. Small steps let a lone model stop in time,
         # which ALS cannot.
-        return {ALPHA: 2.0, BETA: 2 if als else 0.1, RATE: 0.03 if is_social(config) else 0.01}
+        return {ALPHA: 2.0, BETA: 2 if als else 0.1, RATE: 0.03 if is_social else 0.01}
     errors = bias_residuals(dataset) / rating_unit(dataset.scale)
     beta = min(15 * float(errors.std()), _spectral_norm(dataset, errors) / 2)
     penalties = dict(zip(PENALTIES, bias_penalties(dataset), strict=True))
@@ -118,12 +118,6 @@ def _spectral_norm(dataset: Dataset, values: np.ndarray) -> float:
         size = math.sqrt(np.square(vector).sum())
         vector /= size or 1
     return math.sqrt(size)
-
-
-def is_social(config: Config) -> bool:
-    """Whether the links take part in the training. Under a private release they do not."""
-    model = config.model
-    return model.kind == "sorec" and model.alpha > 0 and config.privacy.release == "exact"
 
 
 def predicts_ratings(config: Config) -> bool:

@@ -42,15 +42,19 @@ ASSUMED_DEGREE = 20
 _chosen: WeakKeyDictionary[Dataset, dict[str, dict[str, Any]]] = WeakKeyDictionary()
 
 
-def resolve(config: Config, dataset: Dataset) -> Config:
-    """``config`` with a value for each of ``CHOSEN_KEYS``. The keys that it sets are kept."""
+def resolve(config: Config, dataset: Dataset, opens_products: bool) -> Config:
+    """``config`` with a value for each of ``CHOSEN_KEYS``. The keys that it sets are kept.
+
+    Call it through ``Mode.resolved``, which knows whether the training ``opens_products``.
+    """
     left_out = [key for key in CHOSEN_KEYS if not config.gives(key)]
     if left_out and len(dataset.train):
-        name = repr((left_out, config.model, config.train, config.seed, config.limits))
-        name += config.privacy.release
+        name = repr(
+            (left_out, config.model, config.train, config.seed, config.limits, opens_products)
+        )
         known = _chosen.setdefault(dataset, {})
         if name not in known:
-            known[name] = _choose(config, dataset)
+            known[name] = _choose(config, dataset, opens_products)
             log.debug("Chose %s.", known[name])
         config = load_config(config, known[name])
     flat = flatten(config)
@@ -65,43 +69,46 @@ def without(config: Config, *keys: str) -> Config:
     return load_config(tree).named(config.name)
 
 
-def _choose(config: Config, dataset: Dataset) -> dict[str, Any]:
+def _choose(config: Config, dataset: Dataset, opens_products: bool) -> dict[str, Any]:
     form = rules.form_by_rule(config, dataset)
     if form["train.optimizer"] == "als" and can_blend(config, dataset):
         form[ALPHA] = 0.0  # the blend does the social term's work, in fewer products
     form = {key: value for key, value in form.items() if not config.gives(key)}
-    values, loss = _choose_numbers(load_config(config, form), dataset)
+    values, loss = _choose_numbers(load_config(config, form), dataset, opens_products)
     if form.get(BIASES) and math.isfinite(loss):
         unbiased = form | {BIASES: False}
-        other, other_loss = _choose_numbers(load_config(config, unbiased), dataset)
+        other, other_loss = _choose_numbers(load_config(config, unbiased), dataset, opens_products)
         if other_loss < loss - UNBIASED_MARGIN:
             return unbiased | other
     return form | values
 
 
-def _choose_numbers(config: Config, dataset: Dataset) -> tuple[Values, float]:
+def _choose_numbers(config: Config, dataset: Dataset, opens_products: bool) -> tuple[Values, float]:
     """The numbers that were left out, and their validation loss: infinite if none was tried."""
     flat, keys = flatten(config), (ALPHA, BETA, RATE, UNOBSERVED, *PENALTIES)
+    is_social = opens_products and config.model.alpha > 0
     # Whoever states β has tuned it beside the default penalties on the biases.
     kept = [*PENALTIES] if config.gives(BETA) else []
-    kept += [] if rules.is_social(config) else [ALPHA]
+    kept += [] if is_social else [ALPHA]
     kept += [RATE] if config.train.optimizer == "als" else [UNOBSERVED]
-    by_rule = rules.numbers_by_rule(config, dataset)
+    by_rule = rules.numbers_by_rule(config, dataset, is_social)
     free = [key for key in by_rule if not config.gives(key) and key not in kept]
     values = {key: by_rule[key] if key in free else flat[key] for key in keys}
     if config.train.optimizer == "gd" and RATE in free:
         values[RATE] = rules.stable_rate(config, dataset, values)
     with threads_for(dataset, config):
-        values, loss = _Search(config, dataset, values, free).best()
+        values, loss = _SettingsSearch(config, dataset, values, free, is_social).best()
     if ALPHA in free:
         values[ALPHA] = rules.safe_alpha(config, dataset, values)
     return {key: _rounded(values[key]) for key in free}, loss
 
 
-class _Search:
+class _SettingsSearch:
     """Trial trainings without the links, around ``start``."""
 
-    def __init__(self, config: Config, dataset: Dataset, start: Values, free: list[str]) -> None:
+    def __init__(
+        self, config: Config, dataset: Dataset, start: Values, free: list[str], is_social: bool
+    ) -> None:
         self._config, self._start = config, start
         self._stops_early = len(dataset.validation) > 0
         self._dataset = data = with_validation(dataset)
@@ -109,7 +116,7 @@ class _Search:
         model, optimizer = config.model, config.train.optimizer
         plain = self._ratings and not model.biases
         # With biases, the trials train alone: a real graph can only add to their regularising.
-        self._pulls = rules.is_social(config) and plain and optimizer == "adam"
+        self._pulls = is_social and plain and optimizer == "adam"
         rows = len(data.users) + len(data.items)
         if optimizer == "als":
             axes = {BETA: (1.4, range(-6, 5)), UNOBSERVED: (2.0, range(-3, 2))}

@@ -59,7 +59,7 @@ class AlternatingLeastSquares(Descent):
     def _update(self, social: SocialGradient | None) -> None:
         objective, (users, items) = self.objective, self.tables
         train, factors = objective.train, self.config.model.factors
-        own = _Problem(self, items, train.sum_by_user, lambda rows: train.dots(rows, items))
+        own = _LeastSquares(self, items, train.sum_by_user, lambda rows: train.dots(rows, items))
         gradient = own.gradient(users).mul_(objective.active)
         if social is not None:  # friends count as fixed while each user moves
             gradient[:, :factors] += social.gradient(users[:, :factors])
@@ -67,11 +67,11 @@ class AlternatingLeastSquares(Descent):
             own.penalties[:, :factors] += social.curvature()
         own.solve(users, gradient, constant_column=-1)
         active = users * objective.active
-        own = _Problem(self, active, train.sum_by_item, lambda rows: train.dots(active, rows))
+        own = _LeastSquares(self, active, train.sum_by_item, lambda rows: train.dots(active, rows))
         own.solve(items, own.gradient(items), constant_column=-2)
 
 
-class _Problem:
+class _LeastSquares:
     """The least-squares problems of one side's rows, given the ``other`` side's table."""
 
     def __init__(

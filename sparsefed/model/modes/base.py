@@ -70,7 +70,7 @@ class Mode:
         """The config, with the values that a training chooses for the keys left out."""
         from sparsefed.model.defaults.settings import resolve
 
-        return resolve(self.config, dataset)
+        return resolve(self.config, dataset, self.opens_products)
 
     def trains_on_links(self, dataset: Dataset) -> bool:
         """Whether the links shape the vectors. Otherwise they come in after training, if at all."""

@@ -285,3 +285,33 @@ def test_the_result_says_how_paillier_values_were_computed(
     keys = {"protocol.name": protocol, "protocol.insecure_test_paillier_bits": 512}
     train(small_config(tmp_path, keys | {"train.epochs": 1}), out)
     assert Result.load(out).paillier_path == path
+
+
+def test_a_private_run_reports_its_voting_friends(tmp_path, out):
+    small_config(tmp_path, {"privacy.release": "private", "privacy.epsilon": 20})
+    (tmp_path / "links.csv").write_text(
+        "user,friend\n" + "".join(f"u{n},u{n + 1}\n" for n in range(4))
+    )
+    ran = command("train", tmp_path / "config.yaml", "--out", out)
+    assert Result.load(out).privacy["voting_friends"] == pytest.approx(8 / 5, abs=0.25)
+    assert "voting friends for each user" in ran.stdout
+
+
+def test_a_resume_from_a_query_notices_changed_rows_and_not_their_order(tmp_path, out, monkeypatch):
+    def querying(ending):
+        query = f"sql: SELECT * FROM 'ratings.csv' {ending}"
+        return small_config(tmp_path, {"model.kind": "mf", "data.ratings": query})
+
+    interrupt(querying("ORDER BY item"), out, monkeypatch)
+    with pytest.raises(DataError, match="ratings data has changed"):
+        train(querying("ORDER BY item LIMIT 399"), out, resume=True)
+    train(querying("ORDER BY rating DESC, user DESC"), out, resume=True)
+    assert stored_arrays(out) == stored_arrays(train(querying(""), tmp_path / "whole").folder)
+
+
+def test_train_and_check_warn_of_implausible_ratings(tmp_path, out):
+    small_config(tmp_path, {"model.kind": "mf", "train.epochs": 1})
+    with (tmp_path / "ratings.csv").open("a") as ratings:
+        ratings.writelines(f"guest,i{item},3\n" for item in range(2000))
+    for job in (["check"], ["train", "--out", out]):
+        assert "guest" in command(*job, tmp_path / "config.yaml").stderr

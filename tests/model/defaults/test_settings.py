@@ -8,13 +8,17 @@ from sparsefed.config.model import CHOSEN_KEYS
 from sparsefed.data.ratings import load_ratings
 from sparsefed.data.split import split_ratings
 from sparsefed.model.controls.baselines import baselines
-from sparsefed.model.defaults.settings import resolve
 from sparsefed.model.metrics import rating_metrics
+from sparsefed.model.modes import mode_of
 from sparsefed.model.trainer import SoRecTrainer
 from tests.support.communities import PRIVATE, frames, tastes
 
 MF = {"model.kind": "mf"}
 BIASES = {"model.biases": True}
+
+
+def resolve(config, dataset):
+    return mode_of(config).resolved(dataset)
 
 
 def split(keys, ratings):

@@ -43,9 +43,10 @@ class NoisySums:
         return {"privacy.epsilon": self.epsilon, "privacy.delta": self.delta}
 
     def settings_for(self, config: Config, dataset: Dataset) -> Config:
-        """Pin the defaults, since settings chosen for training alone do not suit the pull."""
+        """Pin the defaults, which suit these sums, and turn off the blend, which needs products."""
         self.split_for(config, dataset)
-        return load_config(config, {key: flatten(config)[key] for key in CHOSEN_KEYS})
+        defaults = {key: flatten(config)[key] for key in CHOSEN_KEYS}
+        return load_config(config, defaults | {"model.blend": False})
 
     def split_for(self, config: Config, dataset: Dataset) -> Dataset:
         """Refuse another split, whose held-out ratings may have shaped the release."""
@@ -69,6 +70,12 @@ class NoisySums:
             "training_digest": self.training_digest,
         }
         write_archive(run / SUMS_FILE, facts, {"sums": self.sums, "linked": self.linked})
+
+    @classmethod
+    def find(cls, path: Path) -> Self | None:
+        """The release that ``path`` is, or that this folder holds."""
+        file = path / SUMS_FILE if path.is_dir() else path
+        return cls.load(file) if file.is_file() else None
 
     @classmethod
     def load(cls, file: Path) -> Self:

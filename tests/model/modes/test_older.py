@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sparsefed import ConfigError, SoRecTrainer
-from sparsefed.model.legacy.noisy_sums import NoisySums, _training_digest
+from sparsefed.model.modes.older.noisy_sums import NoisySums, _training_digest
 from tests.support.communities import IMPLICIT, PRIVATE, parameters, world
 
 

@@ -5,17 +5,20 @@ import json
 import logging
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import sys
 import threading
 import time
 import traceback
+from http.client import HTTPConnection
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import psutil
+from prometheus_client.parser import text_string_to_metric_families
 from scipy import sparse
 
 from sparsefed.config.load import load_config
@@ -145,10 +148,10 @@ def tls_keys(folder, role):
 class Service:
     """`sparsefed serve` on a free loopback port, with the ring as its links."""
 
-    def __init__(self, folder, certs, keys=None):
+    def __init__(self, folder, certs, keys=None, edges=RING):
         self.certs, self.ledger, self._log = certs, folder / "ledger.json", folder / "serve.log"
         (folder / "social.yaml").write_text("compute: {workers: 1, memory_limit: 8GB}\n")
-        write_links(folder / "links.csv")
+        write_links(folder / "links.csv", edges)
         keys = {"peer.address": "127.0.0.1:0", "policy.max_members": 64} | (keys or {})
         overrides = [f"{key}={value}" for key, value in (keys | tls_keys(certs, "social")).items()]
         command = [sys.executable, "-m", "sparsefed", "serve", "social.yaml", *overrides]
@@ -165,6 +168,30 @@ class Service:
     def config(self, *changes):
         address = {"peer.address": f"localhost:{self.port}"}
         return config_with(address, tls_keys(self.certs, "rating"), *changes)
+
+    def reload(self):
+        """What the service logs until the reload is over."""
+        start = len(self.log)
+        self.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: "eloaded" in self.log[start:])
+        return self.log[start:]
+
+    @property
+    def status_port(self):
+        return int(self.log.partition("/metrics on 127.0.0.1:")[2].partition(".")[0])
+
+    def get(self, path):
+        connection = HTTPConnection("127.0.0.1", self.status_port, timeout=PATIENCE)
+        connection.request("GET", path)
+        with connection.getresponse() as reply:
+            return reply.status, reply.read().decode()
+
+    def metrics(self):
+        return {
+            " ".join([each.name.removeprefix("sparsefed_"), *each.labels.values()]): each.value
+            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for each in family.samples
+        }
 
     def sessions(self):
         """The ids of the sessions' processes. The newest child is the spare, which has none."""

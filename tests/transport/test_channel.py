@@ -133,3 +133,24 @@ def test_a_stream_that_breaks_off_yields_whole_messages_and_then_one_error(paylo
         assert [channel.recv("x") for _ in range(whole)] == payloads[:whole]
         with pytest.raises(PeerError):
             channel.recv("x")
+
+
+def test_waits_are_reported_and_the_listener_can_end_one():
+    ours, theirs = channel_pair()
+    waits = []
+
+    def at_most_three(seconds):
+        waits.append(seconds)
+        if len(waits) == 3:
+            raise PeerError("too slow")
+
+    with ours, theirs:
+        ours.on_wait = at_most_three
+        with pytest.raises(PeerError, match="too slow"):
+            ours.recv("late")
+        assert sum(waits) >= 0.25
+        waits.clear()
+        ours._window = 1  # so that the second message waits for credit
+        ours.send("first")
+        with pytest.raises(PeerError, match="too slow"):
+            ours.send("second")

@@ -1,16 +1,16 @@
 """SIGHUP and the status page of one real `serve`, whose sessions last."""
 
 import json
-import signal
 import socket
+import sys
 import time
+from contextlib import closing
 from datetime import timedelta
 from http.client import HTTPConnection
 
 import numpy as np
 import psutil
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from sparsefed.config.peer import PolicyConfig
 from sparsefed.errors import PeerError
@@ -19,7 +19,6 @@ from sparsefed.party.social.ledger import Ledger
 from sparsefed.transport import tls
 from sparsefed.transport.certificates import LOOPBACK_NAMES, Authority
 from tests.support.parties import (
-    PATIENCE,
     RING,
     USERS,
     ask,
@@ -42,43 +41,15 @@ def service(tmp_path_factory):
     assert "Traceback" not in service.log and service.process.returncode == 0
 
 
-def reload(service):
-    """What the service logs until the reload is over."""
-    start = len(service.log)
-    service.process.send_signal(signal.SIGHUP)
-    wait_until(lambda: "eloaded" in service.log[start:])
-    return service.log[start:]
-
-
-def status_port(service):
-    return int(service.log.partition("/metrics on 127.0.0.1:")[2].partition(".")[0])
-
-
-def get(service, path):
-    connection = HTTPConnection("127.0.0.1", status_port(service), timeout=PATIENCE)
-    connection.request("GET", path)
-    with connection.getresponse() as reply:
-        return reply.status, reply.read().decode()
-
-
-def metrics(service):
-    families = text_string_to_metric_families(get(service, "/metrics")[1])
-    return {
-        " ".join([sample.name.removeprefix("sparsefed_"), *sample.labels.values()]): sample.value
-        for family in families
-        for sample in family.samples
-    }
-
-
 def test_the_status_page_has_these_figures_alone_and_probes_leave_no_trace(service):
     assert f"no {service.ledger} yet, so this begins an empty ledger" in service.log
     wait_until(lambda: not service.sessions())
-    logged, before = service.log, metrics(service)
-    for port in (service.port, status_port(service)):
+    logged, before = service.log, service.metrics()
+    for port in (service.port, service.status_port):
         socket.create_connection(("127.0.0.1", port)).close()
-    with socket.create_connection(("127.0.0.1", status_port(service))):  # a mute one blocks nobody
-        assert get(service, "/health") == (200, '{"status": "ok"}')
-    assert get(service, "/")[0] == 404
+    with socket.create_connection(("127.0.0.1", service.status_port)):  # a mute one blocks nobody
+        assert service.get("/health") == (200, '{"status": "ok"}')
+    assert service.get("/")[0] == 404
     Ledger(PolicyConfig(ledger=str(service.ledger))).charge("CN=rating", 3, "a" * 32)
     with scripted_channel(service.config()) as channel:
         for event in ("requests", "requests", "refusals"):
@@ -89,7 +60,7 @@ def test_the_status_page_has_these_figures_alone_and_probes_leave_no_trace(servi
     with socket.create_connection(("127.0.0.1", service.port)) as stranger:
         stranger.sendall(b"\x16")
     wait_until(lambda: not service.sessions() and "left during the TLS" in service.log)
-    assert metrics(service) == {
+    assert service.metrics() == {
         "sessions_total": before["sessions_total"] + 2,
         "requests_total": before["requests_total"] + 2,
         "refusals_total": before["refusals_total"] + 3,
@@ -102,12 +73,36 @@ def test_the_status_page_has_these_figures_alone_and_probes_leave_no_trace(servi
     }
 
 
+def test_the_metrics_come_in_the_format_asked_for_and_head_is_answered(service):
+    def kind(method, **headers):
+        with closing(HTTPConnection("127.0.0.1", service.status_port)) as connection:
+            connection.request(method, "/metrics", headers=headers)
+            return connection.getresponse().headers["Content-Type"]
+
+    assert kind("GET").startswith("text/plain; version=0.0.4") and kind("HEAD") == kind("GET")
+    assert "openmetrics" in kind("GET", Accept="application/openmetrics-text; version=1.0.0")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets another process's limit")
+def test_a_disk_that_takes_no_write_fails_the_health_check_while_it_lasts(service):
+    server = psutil.Process(service.process.pid)
+    limits = server.rlimit(psutil.RLIMIT_FSIZE)
+    server.rlimit(psutil.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        (status, body), figures = service.get("/health"), service.metrics()
+    finally:
+        server.rlimit(psutil.RLIMIT_FSIZE, limits)
+    assert status == 503 and "cannot be written" in body
+    assert figures["healthy"] == figures["store_writable"] == 0
+    assert service.get("/health")[0] == 200
+
+
 def test_a_corrupt_ledger_fails_the_health_check(service):
     service.ledger.write_text("{")
     try:
-        status, body = get(service, "/health")
+        status, body = service.get("/health")
         assert status == 503 and "ledger" in json.loads(body)["problem"]
-        assert metrics(service)["healthy"] == 0
+        assert service.metrics()["healthy"] == 0
     finally:
         service.ledger.unlink()
 
@@ -128,14 +123,14 @@ def test_a_bad_file_changes_nothing_and_an_idle_session_stays_open(service):
             kept = {name: (folder / name).read_bytes() for name in damage}
             for name, content in damage.items():
                 (folder / name).write_bytes(content)
-            logged = reload(service)
+            logged = service.reload()
             assert complaint in logged and logged.splitlines()[-1].startswith("error: ")
             for name, content in kept.items():
                 (folder / name).write_bytes(content)
         time.sleep(max(idle_until - time.monotonic(), 0))
         assert ask(channel, "outdated") is False
     tls.dial(service.config().peer).close()
-    assert metrics(service)["reload_failed"] == 1 and get(service, "/health")[0] == 200
+    assert service.metrics()["reload_failed"] == 1 and service.get("/health")[0] == 200
 
 
 @pytest.fixture
@@ -152,8 +147,8 @@ def test_a_reload_takes_up_links_members_certificates_and_peers(own_service, cap
     pairs["social"] = new.issue("social", LOOPBACK_NAMES, timedelta(days=10))
     write_pairs(folder, pairs)
     (folder / "ca.pem").write_bytes(old + new.certificate)
-    assert "CN=social in peer.cert expires in 10.0 days" in reload(service)
-    assert metrics(service)["certificate_days_left"] == pytest.approx(10, abs=0.1)
+    assert "CN=social in peer.cert expires in 10.0 days" in service.reload()
+    assert service.metrics()["certificate_days_left"] == pytest.approx(10, abs=0.1)
     shop, former, rating = (
         scripted_channel(service.config(tls_keys(folder, name)))
         for name in ("shop", "former", "rating")
@@ -168,7 +163,7 @@ def test_a_reload_takes_up_links_members_certificates_and_peers(own_service, cap
             "compute: {workers: 1, memory_limit: 9GB}\ndata: {members: members.txt}\n"
             "policy: {allow_exact: true, peers: [CN=shop, CN=bank, CN=rating]}"
         )
-        assert "compute.memory_limit has changed, which takes a restart" in reload(service)
+        assert "compute.memory_limit has changed, which takes a restart" in service.reload()
         wait_until(lambda: ask(shop, "outdated"))
         for channel, reason in [(former, "does not list"), (rating, "no longer holds")]:
             with pytest.raises(PeerError, match=reason):
@@ -177,5 +172,5 @@ def test_a_reload_takes_up_links_members_certificates_and_peers(own_service, cap
         assert session.linked.sum() == 9
         sums = session.friend_sums(np.full((len(USERS), 1), 0.5))
     assert sums.ravel().nonzero()[0].tolist() == [0, 1, 2, 3]
-    assert metrics(service).items() >= {"reload_failed": 0, "epsilon_left CN=bank": 8}.items()
+    assert service.metrics().items() >= {"reload_failed": 0, "epsilon_left CN=bank": 8}.items()
     wait_until(lambda: (len(server.children()), server.num_fds()) == (1, files))

@@ -18,6 +18,7 @@ from sparsefed.party.members import Members
 from sparsefed.party.social.index.folder import MemberIndex
 from sparsefed.party.social.index.layout import IndexUnreadableError
 from sparsefed.party.social.ledger import Ledger
+from sparsefed.party.social.series.records import SeriesRecords
 from sparsefed.party.social.sizes import AcceptedSizes, Sizes
 
 if TYPE_CHECKING:  # the server imports this module, and needs no DuckDB
@@ -67,7 +68,9 @@ def update_index(
 
     if not config.data.members:
         raise ConfigError("An index needs data.members. List all your users in it, one a line.")
-    Ledger(config.policy).read()  # refuses a mistyped folder, in which a new key would begin
+    ledger = Ledger(config.policy)
+    ledger.read()  # refuses a mistyped folder, in which a new key would begin
+    config = SeriesRecords(config, ledger).settings()
     index = index_of(config)
     report = update(index, config, new_key=new_key, may_be_empty=may_be_empty)
     with index.open() as newest:

@@ -3,7 +3,6 @@
 import os
 
 from sparsefed.config.schema import Config
-from sparsefed.party.social.data_intake import read_links as read_links
 from sparsefed.party.social.ledger import Ledger
 from sparsefed.party.social.series.records import SUSPENDED, SeriesRecords
 from sparsefed.protocols import registry
@@ -23,7 +22,7 @@ class Admission:
         self.ledger = Ledger(config.policy)
         self.ledger.read()  # refuses a corrupt one now, and not at the first release
         self.records = SeriesRecords(config, self.ledger)
-        self.config = config
+        self.config = self.records.settings()  # with what the live series have pinned
         if config.policy.allow_exact:
             registry.get(config.protocol.name)  # a broken plug-in fails now, and not in a session
 

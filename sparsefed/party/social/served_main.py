@@ -5,7 +5,6 @@ import logging
 import pickle
 import socket
 import threading
-from typing import Any
 
 from sparsefed.compute.child import Link, ignore_sigterm
 from sparsefed.data.user_ids import IdRule
@@ -16,7 +15,6 @@ from sparsefed.party.social.data_intake import index_of
 from sparsefed.party.social.failures import INDEX_UNREADABLE, describe_failure, reason_for_peer
 from sparsefed.party.social.index.layout import IndexUnreadableError
 from sparsefed.party.social.ledger import Ledger
-from sparsefed.party.social.series import session as series_session
 from sparsefed.party.social.series.session import warm
 from sparsefed.party.social.session import AdmittedPeer, SocialSession
 from sparsefed.transport.relay import RelayChannel
@@ -30,11 +28,8 @@ def main(server: Link, end: socket.socket) -> None:
     channel = RelayChannel.over(end, None)  # no timeout: the server watches the peer
     try:
         config, links = pickle.loads(next(server))
-        if links is not None:
-            warm(config, members_of(links, IdRule.of(config.data)))
-        elif hasattr(series_session, "READS_INDEX"):
-            index: Any = index_of(config)
-            warm(config, index)
+        rule = IdRule.of(config.data)
+        warm(config, index_of(config) if links is None else members_of(links, rule))
         gc.freeze()  # the imports are over, and a long session must not pile up garbage
         gc.set_threshold(USUAL_GC_THRESHOLD)
         server.send(("ready", None))

@@ -4,7 +4,6 @@ import hashlib
 import hmac
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
 
 from scipy import sparse
 
@@ -19,7 +18,6 @@ from sparsefed.party.encoding import Product
 from sparsefed.party.integer_graph import encoding_for
 from sparsefed.party.messages import DONE, STEP, Hello, Job, Ready, Refusal, Room
 from sparsefed.party.social.admitted_peer import AdmittedPeer
-from sparsefed.party.social.series import session as series_session
 from sparsefed.party.social.series.session import SeriesSession
 from sparsefed.party.social.social_data import SocialData
 from sparsefed.protocols import registry
@@ -46,7 +44,7 @@ class SocialSession:
         self._config = config
         self._data = SocialData(config, links, peer)
         self._channel = channel
-        self._guest = peer
+        self._peer = self._guest = peer
         self._log = peer.log
         self._matrices: dict[Product, sparse.csr_matrix] = {}
 
@@ -55,9 +53,7 @@ class SocialSession:
         with open_pool(self._config.compute) as self._pool, self._data:
             self._agree(hello)
             if hello.series is not None:
-                reads_index = hasattr(series_session, "READS_INDEX")
-                members: Any = self._data.for_series() if reads_index else self._data.members
-                ends = members, self._channel, self._pool, self._guest
+                ends = self._data.for_series(), self._channel, self._pool, self._peer
                 SeriesSession(self._config, *ends, hello.series).run()
                 return
             registry.warm(self._config.protocol.name, hello.users, self._pool)
@@ -80,7 +76,7 @@ class SocialSession:
     def _match(self, their_count: int) -> None:
         links, members = self._data.links, self._data.members
         self._room(max(their_count, len(members)), 1)  # the matching holds ours too
-        rows = self._guest.match(self._channel, self._pool, members, their_count)
+        rows = self._peer.match(self._channel, self._pool, members, their_count)
         ids = [links.users.ids[row] for row in rows]
         self._among = links.among(ids)
         token = graph_token(ids, self._matrix("laplacian"))

@@ -14,7 +14,7 @@ process that does the work computes them on its own `path`.
 
 import math
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -71,12 +71,6 @@ class PublicKey:
 
     def to_bytes(self) -> bytes:
         return to_bytes([self.n, self.h], self.size.bits // 8)
-
-    def dump(self, ciphertexts: Iterable[mpz]) -> bytes:
-        return to_bytes(list(ciphertexts), self.size.ciphertext_bytes)
-
-    def load_checked(self, data: Bytes) -> Bytes:
-        return data
 
     def check(self, ciphertexts: Bytes) -> None:
         """Refuse the peer's ciphertexts unless each is a unit below n². One gcd tests them all."""
@@ -181,9 +175,6 @@ class Encryptor:
     def plan(cls, key: SecretKey, uses: int, table_bytes: int) -> "Encryptor":
         size = key.public.size
         return cls(key, Comb.plan(size.exponent_bits, uses, table_bytes // size.entry_bytes))
-
-    def encrypt(self, plaintexts: Sequence[int]) -> list[mpz]:
-        return to_integers(self.encrypt_all(plaintexts), self.key.public.size.ciphertext_bytes)
 
     def encrypt_all(self, plaintexts: Sequence[int]) -> bytes:
         primes, base = [factor.prime for factor in self.key.factors], self.key.public.base

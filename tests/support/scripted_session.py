@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 
-def obey(channel, guest):
+def obey(channel, peer):
     from sparsefed.compute.child import uninterrupted
 
     def answer(value):
@@ -30,15 +30,15 @@ def obey(channel, guest):
             answer(os.getpid())
             time.sleep(600)
         elif order == "outdated":
-            answer(guest.outdated.is_set())
+            answer(peer.outdated.is_set())
         else:
-            answer(guest.count(order))
+            answer(peer.count(order))
 
 
 if "served_main" in sys.orig_argv[-1]:
     from sparsefed.party.social.session import SocialSession
 
     def run(session, hello, run=SocialSession.run):
-        return run(session, hello) if hello.settings else obey(session._channel, session._guest)
+        return run(session, hello) if hello.settings else obey(session._channel, session._peer)
 
     SocialSession.run = run

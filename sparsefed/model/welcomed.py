@@ -11,7 +11,7 @@ import numpy as np
 from sparsefed.archive import checked, read_archive, write_archive
 from sparsefed.model.newcomers import groups
 from sparsefed.model.newcomers.decoder import LOG_DEGREES, Decoder
-from sparsefed.model.newcomers.reader import Newcomers, Reader
+from sparsefed.model.newcomers.reader import Newcomers, TallyReader
 from sparsefed.party.rating.series import folder
 from sparsefed.party.rating.series.store import STORE
 
@@ -23,7 +23,7 @@ class WelcomedUsers:
     """Looks users up in the series' store as it is now."""
 
     run: Path
-    reader: Reader
+    reader: TallyReader
 
     @classmethod
     def of(cls, run: Path, vectors: np.ndarray, biases: np.ndarray) -> Self | None:
@@ -45,14 +45,14 @@ class WelcomedUsers:
         return self.reader.newcomers(series, chosen)
 
 
-def save_reader(reader: Reader, run: Path) -> None:
+def save_reader(reader: TallyReader, run: Path) -> None:
     decoder = reader.decoder
     arrays = {"shares": decoder.shares, "prior": decoder.prior}
     arrays |= {"vectors": reader.vectors, "biases": reader.biases}
     write_archive(run / DECODER, {"format": 3, "trust": decoder.trust}, arrays)
 
 
-def load_reader(run: Path, vectors: np.ndarray, biases: np.ndarray) -> Reader:
+def load_reader(run: Path, vectors: np.ndarray, biases: np.ndarray) -> TallyReader:
     """Read the run's decoder. ``vectors`` and ``biases`` are those of its model's users."""
     with read_archive(run / DECODER, "decoder") as (facts, arrays):
         shares = checked(arrays, "shares", [None, None], "i")
@@ -62,7 +62,7 @@ def load_reader(run: Path, vectors: np.ndarray, biases: np.ndarray) -> Reader:
             arrays["vectors"], arrays["biases"] = groups.means(
                 vectors, biases, classes, len(shares)
             )
-        return Reader(
+        return TallyReader(
             Decoder(shares, prior, float(facts["trust"])),
             checked(arrays, "vectors", [len(shares), vectors.shape[1]]),
             checked(arrays, "biases", [len(shares)]),

@@ -138,13 +138,6 @@ class Database:
             raise SparsefedError(f"{self.path} cannot be written: it is read-only.")
         check_writable(self.path.parent)
 
-    def __getitem__(self, name: str) -> Any:
-        return json.loads(self.value("SELECT value FROM facts WHERE name = ?", name) or "null")
-
-    def set(self, **facts: Any) -> None:
-        encoded = [(name, json.dumps(value)) for name, value in facts.items()]
-        self.each("REPLACE INTO facts VALUES (?, ?)", encoded)
-
     def rows(self, statement: str, *values: Any) -> list[Any]:
         with self._explaining():
             return self._connection.execute(statement, values).fetchall()

@@ -1,4 +1,4 @@
-"""Time a series against a real `serve` with data.members: a term, one welcome, and a day's voters.
+"""Time a series against a real `serve` with data.members: terms, one welcome, and a day's voters.
 
     python scripts/bench/tallies.py epinions --growth 1 10
 
@@ -90,6 +90,7 @@ def main() -> None:
             "open a term": [Plan(votes=first, new_term=True)],
             "welcome one": [Plan([id_]) for id_ in askers],
             f"{NEW_VOTERS} voters": [Plan(votes=first | {id_: votes[id_] for id_ in late})],
+            "later term": [Plan(votes=first, new_term=True)],
         }
         with tempfile.TemporaryDirectory() as name:
             here = Path(name)

@@ -15,7 +15,6 @@ from sparsefed.config.model import MAX_GROUPS
 from sparsefed.config.schema import Config
 from sparsefed.data.consent import read_consent
 from sparsefed.data.lists import read_segments
-from sparsefed.data.shrinkage import check_shrinkage
 from sparsefed.data.split import Dataset
 from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import ConfigError, DataError
@@ -59,10 +58,6 @@ class Release(Protocol):
 
     def shuffled(self, seed: int) -> Self:
         """The control in which every user gets someone else's friends."""
-
-
-def is_private(config: Config) -> bool:
-    return config.model.kind == "sorec" and config.privacy.release == "private"
 
 
 def stored_release(config: Config, dataset: Dataset, run: Path) -> tuple[Dataset, Release] | None:
@@ -112,7 +107,6 @@ def rehearse_release(config: Config, dataset: Dataset) -> tuple[int | None, floa
             store.requests = 0
     ids = list(itertools.compress(dataset.users.ids, consent_of(dataset)))
     with closing(store):
-        _check_consent(config, store, read_consent(config.data))
         line = SeriesLine(config)
         left = line.rehearse(store, ids, home)
         return line.common, store.epsilon if config.privacy.reuse is None else 0.0, left
@@ -186,15 +180,8 @@ def _segments(config: Config, consenting: frozenset[str] | None) -> dict[str, st
     return {user: name for user, name in segments if consenting is None or user in consenting}
 
 
-def _check_consent(config: Config, store: SeriesStore, consenting: frozenset[str] | None) -> None:
-    """Notice a list that was cut short, since the tallies of all who leave it are deleted."""
-    if consenting is not None:
-        check_shrinkage("users in data.consent", store.consenting, len(consenting), config.data)
-
-
 def _withdraw_others(store: SeriesStore, consenting: frozenset[str] | None) -> None:
     """Take all who have left ``data.consent`` out of the series. A request must follow."""
-    store.consenting = None if consenting is None else len(consenting)
     if consenting is None:
         return
     if left := [id_ for id_ in store.taking_part() if id_ not in consenting]:
@@ -211,7 +198,6 @@ def _bring_up_to_date(
             "This series counts friends by the groups of data.segments. Set that key."
         )
     consenting = read_consent(config.data)
-    _check_consent(config, store, consenting)
     line.finish_pending(store)
     _withdraw_others(store, consenting)
     before = store.snapshot()

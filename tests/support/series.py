@@ -6,11 +6,16 @@ from unittest import mock
 import numpy as np
 
 from sparsefed.config.peer import PolicyConfig
+from sparsefed.data.user_ids import IdRule
 from sparsefed.party.rating.series import folder, requests
 from sparsefed.party.rating.series.line import SeriesLine
 from sparsefed.party.rating.series.store import SeriesStore
+from sparsefed.party.series.messages import NAME_BYTES
 from sparsefed.party.series.request import ASK, NO_GROUP, Request
 from sparsefed.party.social.ledger import Ledger
+from sparsefed.party.social.series.record import SeriesRecord
+from sparsefed.spans import chunks
+from sparsefed.transport.channel import Channel
 from tests.support.parties import NOISELESS, REMOTE, USERS, config_with
 
 
@@ -87,3 +92,37 @@ class Shop:
 
         with mock.patch.multiple(requests, draft=forced_draft, begin=forced_begin):
             yield
+
+
+def sending(change):
+    """Pass each message of either party through ``change(kind, payload)``."""
+    send = Channel.send
+    return mock.patch.object(
+        Channel, "send", lambda self, kind, payload=b"": send(self, kind, change(kind, payload))
+    )
+
+
+@contextmanager
+def recording():
+    """Yield a list that gets the kind and the bytes of each message of either party."""
+    sent = []
+    with sending(lambda kind, payload: sent.append((kind, bytes(payload))) or payload):
+        yield sent
+
+
+def payloads(sent, kind):
+    return [payload for found, payload in sent if found == kind]
+
+
+def named(sent):
+    """The digests that the rating party has named, in their order."""
+    return [name[:32] for name in chunks(b"".join(payloads(sent, "names")), NAME_BYTES)]
+
+
+def digests(ids):
+    return IdRule().digests(ids)
+
+
+def stored_record(ledger):
+    """Open the ledger's only record."""
+    return SeriesRecord.opened(*ledger.series_folder.glob("*/record.sqlite"))

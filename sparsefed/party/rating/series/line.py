@@ -49,9 +49,7 @@ class SeriesLine:
 
     _pace: Pace  # of the current turn
 
-    def __init__(
-        self, config: Config, links: "DataFrame | None" = None, local: object = None
-    ) -> None:
+    def __init__(self, config: Config, links: "DataFrame | None" = None) -> None:
         """``links`` are for a local social party, in place of the config's file."""
         self._config, self._links = config, links
         self._connection: Connection | None = None

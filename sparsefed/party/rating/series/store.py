@@ -88,8 +88,6 @@ class SeriesStore(Database):
     id_rule = Fact[IdRule | None]()
     """How user ids were written in the latest request. Older formats do not say."""
     tag_list = Fact[TagList](TagList())
-    consenting = Fact[int | None]()
-    """How many users ``data.consent`` had at the latest training."""
     homes = Fact[list[str]]([])
     """In a copy, the ways to the folder that has the series' latest state."""
     logged_models = Fact[list[tuple[str, str]]]([])

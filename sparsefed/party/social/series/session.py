@@ -23,8 +23,6 @@ from sparsefed.party.social.series.records import SeriesRecords
 from sparsefed.protocols.tally import deadline, noise, protocol
 from sparsefed.transport.channel import Channel
 
-READS_INDEX = True
-
 SPARE_SECONDS = 5.0  # a turn may wait this long, and one peer.timeout, before it shows progress
 WAIT_TIMEOUTS = 2  # so another session outwaits a turn that makes none
 IDLE_POLL_SECONDS = 0.25  # how soon an idle session notices that it is outdated

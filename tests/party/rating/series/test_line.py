@@ -17,7 +17,6 @@ from sparsefed.party.rating.series.line import SeriesLine
 from sparsefed.party.rating.series.store import SeriesStore
 from sparsefed.party.social.series.record import SeriesRecord
 from sparsefed.protocols.tally import protocol
-from sparsefed.transport.channel import Channel
 from tests.support.parties import (
     MEMBERS,
     NOISELESS,
@@ -29,7 +28,7 @@ from tests.support.parties import (
     social_party,
     write_links,
 )
-from tests.support.series import Shop, ledger_in, plan_of
+from tests.support.series import Shop, ledger_in, plan_of, recording
 
 STAR = [("user0", user, 900.0) for user in [*USERS[1:5], "x", "y"]]
 # On the ring, for the labels "vvava": user2 sees users 1 and 3, and user3 no other first voter.
@@ -107,13 +106,7 @@ def test_members_who_join_and_leave_are_followed_with_no_new_look_up(shop, ledge
 def test_the_social_party_is_told_of_no_stranger_and_sees_each_look_up_freshly_blinded(
     shop, ledger, tmp_path
 ):
-    sent, send = [], Channel.send
-
-    def noting(channel, kind, payload=b""):
-        sent.append((kind, bytes(payload)))
-        send(channel, kind, payload)
-
-    with social_party(links_of(RING), MEMBERS, ledger), mock.patch.object(Channel, "send", noting):
+    with social_party(links_of(RING), MEMBERS, ledger), recording() as sent:
         for each in (Shop(tmp_path / "other"), shop):
             each.ask("v")
         shop.ask("aa", ["stranger", "user1"])

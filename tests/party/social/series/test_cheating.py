@@ -15,13 +15,14 @@ import pytest
 from sparsefed.crypto.curve import elgamal, group, one_hot
 from sparsefed.errors import PeerError
 from sparsefed.party.rating.series import folder, line
+from sparsefed.party.rating.series.facts import Pending
 from sparsefed.party.rating.series.line import SeriesLine
 from sparsefed.party.rating.series.member_tags import MemberTags
+from sparsefed.party.rating.series.store import SeriesStore
 from sparsefed.party.social.index.generation import Generation
 from sparsefed.party.social.series.record import SeriesRecord
 from sparsefed.protocols.tally import deadline, protocol
 from sparsefed.transport.certificates import write_trial_set
-from sparsefed.transport.channel import Channel
 from tests.support.parties import (
     MEMBERS,
     NOISELESS,
@@ -33,7 +34,7 @@ from tests.support.parties import (
     social_party,
     wait_until,
 )
-from tests.support.series import Shop, ledger_in
+from tests.support.series import Shop, digests, ledger_in, sending
 
 
 @pytest.fixture
@@ -59,14 +60,6 @@ def refused_for_free(ledger, complaint):
     with pytest.raises(PeerError, match=complaint):
         yield
     assert ledger.read() == before
-
-
-def sending(change):
-    """Pass each message through ``change(kind, payload)``."""
-    send = Channel.send
-    return mock.patch.object(
-        Channel, "send", lambda self, kind, payload=b"": send(self, kind, change(kind, payload))
-    )
 
 
 def set_facts(shop, **facts):
@@ -265,6 +258,17 @@ def test_a_member_cannot_be_renamed_by_another_way_of_writing_ids(ledger, tmp_pa
         shop.cheat("..a")
 
 
+@pytest.mark.parametrize("keys", [{}, MEMBERS], ids=["unlisted", "listed"])
+def test_switching_hashed_ids_clears_no_role(keys, ledger, tmp_path):
+    """Read as text, the same file gives each member another digest, which the shop can match."""
+    hashes = [digest.hex() for digest in digests(USERS)]
+    links, shop = links_of([(hashes[0], hashes[1], 1)]), Shop(tmp_path / "run")
+    with social_party(links, keys | {"data.hashed_ids": True}, ledger):
+        assert shop.cheat("ra") == {1: [1, 0, 0]}
+    with social_party(links, keys, ledger), refused_for_free(ledger, r"data\.hashed_ids"):
+        shop.cheat("ra", hashes, new_term=True)
+
+
 def test_without_members_a_row_that_breaks_the_rule_counts_as_without_links(ledger, tmp_path):
     shop = Shop(tmp_path / "run")
     with social_party(links_of(RING), ledger=ledger):
@@ -294,6 +298,55 @@ def test_a_reply_leaves_at_a_deadline_that_no_link_moves(ledger, tmp_path, monke
     monkeypatch.setattr(deadline, "point_seconds", lambda: 1e-6)
     step = deadline.step_seconds(rows=2, tallies=1, groups=3, most_friends=8)
     assert steps(RING, "ring") == steps([], "bare") == [(step, 0)]
+
+
+@pytest.mark.parametrize("junk", ["withdrawals", "rows"])
+def test_junk_cannot_move_the_time_in_which_links_are_read(junk, shop, monkeypatch):
+    """Both make a request too large for its deadline, and would push the work to a step's edge."""
+    shop.cheat("r.r")
+    monkeypatch.setattr(deadline, "point_seconds", lambda: 1e-6)
+    waits, ids = [], ["user1", *(f"stranger{n}" for n in range(1500 * (junk == "rows")))]
+    receipts = [n.to_bytes(36) for n in range(1500 * (junk == "withdrawals"))]
+    with (
+        mock.patch.object(SeriesStore, "withdrawals", return_value=receipts),
+        mock.patch.object(MemberTags, "has", lambda _, tags: np.ones(len(tags), bool)),
+        mock.patch.object(deadline, "time", mock.Mock(monotonic=lambda: 0.0, sleep=waits.append)),
+        mock.patch.object(deadline, "wait_for_step") as last_wait,
+    ):
+        assert shop.cheat("a" * len(ids), ids) == {0: [1, 0, 1]}
+        with deadline.lasting_for_tallies(1, groups=3, most_friends=len(USERS)):
+            pass
+    assert len(waits) == 2 and waits[0] == waits[1] > 0
+    assert last_wait.call_args.args[1] == pytest.approx(0.1225, abs=1e-3)  # a step of rounding
+
+
+def test_the_deadline_allows_for_withdrawals_and_starts_before_a_member_is_read(shop, monkeypatch):
+    shop.cheat("r.r")
+    monkeypatch.setattr(deadline, "point_seconds", lambda: 1e-6)
+    find, read_at = Generation.find, []
+    with (
+        mock.patch.object(SeriesStore, "withdrawals", return_value=[bytes(36)] * 50),
+        mock.patch.object(
+            Generation, "find", lambda *its: read_at.append(time.monotonic()) or find(*its)
+        ),
+        mock.patch.object(deadline, "wait_for_step") as wait,
+    ):
+        shop.cheat(".a")
+    started, step = wait.call_args.args
+    assert step == deadline.step_seconds(51, 1, 3, len(USERS)) and started <= min(read_at)
+
+
+def test_replies_cannot_be_asked_for_again_before_there_are_any(shop, ledger):
+    set_facts(shop, pending=Pending("0" * 64, 1.0))
+    with (
+        mock.patch.object(line, "PASS", line.AGAIN),
+        refused_for_free(ledger, "no replies to send again"),
+        folder.holding(shop.run) as store,
+    ):
+        own = SeriesLine(shop.config)
+        own.finish_pending(store)
+        own._peer.channel.next_kind()
+    own.close()
 
 
 def at_once(*calls):

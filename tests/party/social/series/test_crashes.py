@@ -1,4 +1,4 @@
-"""No order of requests, terms, erasures and crashes gives a link away twice, or loses a tally."""
+"""No order of requests, terms, erasures, builds and crashes repeats a link or loses a tally."""
 
 import collections
 import contextlib
@@ -20,6 +20,8 @@ from sparsefed.party.messages import Hello
 from sparsefed.party.rating.series import folder
 from sparsefed.party.rating.series.line import SeriesLine
 from sparsefed.party.series.request import ASK, NOISE
+from sparsefed.party.social.index.building import update
+from sparsefed.party.social.index.folder import MemberIndex
 from sparsefed.party.social.series.records import SeriesRecords
 from sparsefed.party.social.session import AdmittedPeer, SocialSession
 from sparsefed.protocols.tally import deadline, protocol
@@ -47,10 +49,13 @@ def without_waiting(monkeypatch):
 def live_a_random_life(seed, keys, path):
     """Four users who are all friends, each the only voter of its group. Return each link's loss.
 
-    Without noise, a count of 1 in user i's tally for group f is the link of i and f.
+    Without noise, a count of 1 in user i's tally for group f is the link of i and f. Members
+    leave and return, each of which rebuilds the index, and now and then it is lost or its key new.
     """
     draw, ledger, shop = random.Random(seed), ledger_in(path), Shop(path / "run", groups=4)
-    shelf = SeriesRecords(config_with(keys, {"policy.ledger": str(ledger.path)}), ledger)
+    config = config_with(keys, {"policy.ledger": str(ledger.path)})
+    records = SeriesRecords(config, ledger)
+    index = MemberIndex(ledger.series_folder)
     faults = [
         mock.patch.object(protocol, "add_up", side_effect=MemoryError),  # before the commit
         mock.patch.object(protocol, "send_replies", side_effect=MemoryError),  # after it
@@ -63,6 +68,10 @@ def live_a_random_life(seed, keys, path):
             [(*pair, 1) for pair in itertools.combinations(members, 2)], [*members, "x"]
         )
         labels = "".join(draw.choice("aaffr...") for _ in FOUR) + "r"
+        if keys and draw.random() < 0.2:
+            index.delete()  # the session builds it again
+        if keys and draw.random() < 0.2:
+            update(index, config, links, new_key=True)
         with social_party(links, keys, ledger):
             with draw.choice(faults), contextlib.suppress(PeerError):
                 shop.cheat(labels, [*FOUR, "x"], new_term=draw.random() < 0.3)
@@ -77,8 +86,9 @@ def live_a_random_life(seed, keys, path):
                     for friend, count in zip(FOUR, series.counts[at], strict=True):
                         losses[frozenset([user, friend])] += count * NOISE[ASK] / NOISE[role]
                 store.erase(draw.sample(FOUR, draw.random() < 0.3), [])
+                store.withdraw(draw.sample(FOUR, draw.random() < 0.2))
                 read = len(store.snapshot().counts)
-        shelf.erase(draw.sample(FOUR, draw.random() < 0.3))
+        records.erase(draw.sample(FOUR, draw.random() < 0.3))
     assert ledger.spent("CN=rating") == NOISELESS
     return losses
 

@@ -63,6 +63,8 @@ class SecureSocialTerm(nn.Module):
     ``torch.compile`` compiles the code around the term, and runs the term itself as it is.
     """
 
+    _exits: ExitStack | None  # ends the session, if this object opened it
+
     def __init__(
         self,
         config: str | Path | Mapping[str, Any] | Config,
@@ -225,7 +227,7 @@ class SecureSocialTerm(nn.Module):
 
     def _start_afresh(self, graph: Graph | None) -> None:
         self._graph = graph
-        self._exits: ExitStack | None = None
+        self._exits = None
         self._planned = self._planned_columns = 0
         self._schedule = Schedule(
             self.config,

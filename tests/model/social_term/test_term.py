@@ -206,6 +206,15 @@ def test_misuse_of_batches_is_explained(options, users, message):
         SecureSocialTerm(w.config, graph=w.graph(), **options)(vectors(w), users)
 
 
+def test_a_term_that_an_earlier_release_saved_gets_the_newer_settings():
+    w = world({"model.alpha": 2}, users=16)
+    state = copy.deepcopy(SecureSocialTerm(w.config, graph=w.graph()).__getstate__())
+    del vars(state["config"].data)["consent"], state["_lazy"], state["_schedule"]
+    loaded = SecureSocialTerm.__new__(SecureSocialTerm)
+    loaded.__setstate__(state)
+    assert (loaded.config.data.consent, loaded.config.model.alpha) == (None, 2)
+
+
 def test_saving_leaves_out_the_databases_password():
     w, file = world(users=16), io.BytesIO()
     config = load_config(w.config, {"data.database": "postgresql://me:hunter2@localhost/shop"})

@@ -48,6 +48,3 @@ class TallyReader:
 def usable(series: Series, rows: np.ndarray, role: int) -> np.ndarray:
     """Which tallies are of this role, belong to a user who has a row, and count enough ballots."""
     return (rows >= 0) & (series.roles == role) & (series.reach >= LEAST_REACH)
-
-
-Reader = TallyReader

@@ -152,8 +152,8 @@ def main() -> None:
                 made.mkdir(parents=True)
                 prepare(made, config, growth)
             with folder.reading(made / "run") as store:
-                size = f"{store.value('SELECT count(*) FROM users'):,} users"
-                size += f", ε = {store['epsilon']:g}, {store['groups']} groups"
+                size = f"{len(store.ids()):,} users"
+                size += f", ε = {store.epsilon:g}, {store.groups} groups"
             for limit in () if options.prepare else options.max_degree:
                 here = shutil.copytree(made, Path(scratch, f"copy-{growth}-{limit}"))
                 print(f"{size}, limits.max_degree={limit}")

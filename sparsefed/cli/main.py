@@ -11,6 +11,7 @@ from typer.core import TyperGroup
 
 from sparsefed import __version__
 from sparsefed.cli.commands import data
+from sparsefed.cli.commands.about import about
 from sparsefed.cli.commands.api import api
 from sparsefed.cli.commands.audit import audit
 from sparsefed.cli.commands.bench import bench
@@ -68,6 +69,7 @@ for command in (
     train,
     welcome,
     forget,
+    about,
     tallies,
     check,
     compare,

@@ -47,11 +47,17 @@ class LoggedModels:
 
     def __init__(self, config: Config, run: Path, runs: Collection[Path]) -> None:
         self._own_uri, self._run, self._runs = config.tracking.uri, run, runs
-        self._folders = {key: each for each in runs if (key := run_key(each))}
+        self._folders: dict[str, Path] = {}  # by their keys
         self._keys_in: dict[str, set[str]] = defaultdict(set)
-        for key, each in self._folders.items():
-            for uri in stores_of(each):
-                self._keys_in[uri].add(key)
+        self._unreadable: list[str] = []
+        for folder in runs:
+            try:
+                if key := run_key(folder):
+                    self._folders[key] = folder
+                    for uri in stores_of(folder):
+                        self._keys_in[uri].add(key)
+            except (InputError, OSError) as error:
+                self._unreadable.append(f"Not all stores that {folder} went to are known. {error}")
         self._older_runs: list[tuple[str, float]] = []
         if series_folder.has_series(run):
             self._older_runs = series_folder.deleted_older_runs(run)
@@ -99,7 +105,9 @@ class LoggedModels:
                         copy.replace_with(fetched)
 
         problems = self._visit(edited, replace_copy, "deleted")
-        return [f"MLflow at {uri} may still hold them: {problem}." for uri, problem in problems]
+        return self._unreadable + [
+            f"MLflow at {uri} may still hold them: {why}." for uri, why in problems
+        ]
 
     def read_those_of_deleted_runs(self, read: Callable[[Model, str], None]) -> list[str]:
         """Call ``read`` with each such model and its place. Return a sentence for each failure."""
@@ -110,7 +118,9 @@ class LoggedModels:
                     read(load_model(fetched), f"MLflow at {public_uri(copy.store)}")
 
         problems = self._visit([], read_copy, "read")
-        return [f"MLflow at {uri} may hold more: {problem}." for uri, problem in problems]
+        return self._unreadable + [
+            f"MLflow at {uri} may hold more: {why}." for uri, why in problems
+        ]
 
     def _visit(self, folders: Collection[Path], act: _Act, verb: str) -> list[tuple[str, str]]:
         """Call ``act`` with each copy of a model of ``folders`` or of a deleted run, and its run.

@@ -56,7 +56,10 @@ def test_the_tutorial_works_as_typed(tmp_path, monkeypatch):
                 ran = subprocess.run(line, shell=True, capture_output=True, timeout=600, **shell)
                 assert ran.returncode == 0, (line, ran.stderr)
             warnings = re.findall(r"^warning: (.*)", ran.stderr, re.MULTILINE | re.IGNORECASE)
-            assert all("privacy.release is exact" in text for text in warnings), (line, warnings)
+            explained = "privacy.release is exact"
+            if "paper-demo" in line:
+                explained += "|still improving|shows the rating party where the links are"
+            assert all(re.search(explained, text) for text in warnings), (line, warnings)
             printed[line] = ran.stdout
 
     def output(part):
@@ -71,5 +74,6 @@ def test_the_tutorial_works_as_typed(tmp_path, monkeypatch):
     assert "(4 spent by an earlier run and no new charge, 4 left" in output("--out runs/second")
     assert len(re.findall(r"^u59[12],", output("sparsefed recommend"), re.MULTILINE)) == 6
     assert json.loads(output("curl"))["source"] == "friends"
+    assert json.loads(output("about"))["found"]
     assert "erased: 1." in output("forget")
     assert re.search(r"CN=\S+ +4 +4\n", output("ledger"))

@@ -72,11 +72,11 @@ def test_the_same_data_needs_no_social_party(config, tmp_path):
 def test_a_crash_before_the_tallies_are_stored_gets_the_same_ones(config, monkeypatch, job):
     drawn, settle = [], requests.settle
 
-    def failing_once(store, taken, counts, kept):
-        drawn.append(counts)
+    def failing_once(store, answer):
+        drawn.append(answer.counts)
         if len(drawn) == 1:
             raise KeyboardInterrupt
-        settle(store, taken, counts, kept)
+        settle(store, answer)
 
     def attempt(resume):
         return welcome("a", ["u80"]) if job == "welcome" else train(config, "b", resume)
@@ -149,7 +149,7 @@ def test_a_loaded_model_serves_users_who_are_only_in_the_store(config, tmp_path)
 def test_an_old_term_is_opened_anew_at_no_charge(config, tmp_path):
     def term(run):
         with series_folder.reading(tmp_path / run) as store:
-            return store["term"]["name"]
+            return store.term.name
 
     first = term("a")
     renewed = train(load_config(config, ["privacy.reuse=a", "privacy.term_days=0"]), "b")

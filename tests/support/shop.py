@@ -91,3 +91,10 @@ def ballots():
     """How many the social party of ``first_day`` keeps."""
     with SeriesRecord.opened(*Path().glob("ledger.json.series/*/record.sqlite")) as record:
         return record.value("SELECT count(*) FROM ballots")
+
+
+def write_platforms_config():
+    """A config with which commands reach the records of ``first_day``'s social party."""
+    Path("members.txt").write_text("".join(f"u{user}\n" for user in range(OLD + NEW)))
+    Path("social.yaml").write_text("data: {members: members.txt}\npolicy: {ledger: ledger.json}\n")
+    return "social.yaml"

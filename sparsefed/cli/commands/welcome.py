@@ -22,6 +22,10 @@ AFTER_ERASING = (
     "Until the next training, the items' vectors and the taste groups still reflect their ratings. "
     "If your data files still have them, that training brings them back."
 )
+STILL_IN_FILES = (
+    "data.links or data.members still has {}. Delete them there and reload `serve`, or they come "
+    "back with the files' next change."
+)
 AFTER_WITHDRAWING = "Keep them out of data.consent, or the next training has them vote again."
 
 
@@ -94,7 +98,11 @@ def forget(
         from sparsefed.config.load import load_config
         from sparsefed.jobs.forget.social_party import forget_members
 
-        done, advice = forget_members(load_config(name, overrides or ()), users), ""
+        config = load_config(name, overrides or ())
+        done = members = forget_members(config, users)
+        advice = "" if config.data.members else "Reload `serve`, which has the links in memory."
+        if members.still_in_files:
+            advice = STILL_IN_FILES.format(_named(members.still_in_files))
     outcome = "withdrawn" if friends_only else "erased"
     print(f"Users found and {outcome}: {len(done.forgotten):,}. {advice}".rstrip())
     _print_misses(done)

@@ -127,9 +127,7 @@ def _add_user(
         PENDING: user.request_pending,
         WITHDRAWN: user.withdrawn,
     }
-    for what, is_stored in facts.items():
-        if is_stored:
-            report.add(where, what)
+    report.add_those_stored(where, facts)
     if user.group is not None:
         report.add(where, GROUP, name(user.group))
     for _, counts in user.tallies:

@@ -7,6 +7,8 @@ from typing import Any
 
 @dataclass
 class Entry:
+    """One stored thing. ``value`` is None where the sentence says it all."""
+
     what: str
     value: Any
     where: list[str]
@@ -26,6 +28,12 @@ class Report:
         entry = self._entries.setdefault((what, json.dumps(value)), Entry(what, value, []))
         if where not in entry.where:
             entry.where.append(where)
+
+    def add_those_stored(self, where: str, facts: dict[str, bool]) -> None:
+        """Note each of these things that is true."""
+        for what, is_stored in facts.items():
+            if is_stored:
+                self.add(where, what)
 
     def as_dict(self) -> dict[str, Any]:
         stored = [

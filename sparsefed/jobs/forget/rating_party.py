@@ -1,7 +1,9 @@
 """Erasing users from a run, its series, that series' other runs and their models in MLflow."""
 
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Iterator
 from contextlib import closing, suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -24,6 +26,8 @@ from sparsefed.party.social.series.records import SeriesRecords
 from sparsefed.runs.finished import is_finished, settings_of
 from sparsefed.runs.folder import CHECKPOINT, MODEL
 from sparsefed.tracking.model_updates import LoggedModels
+
+log = logging.getLogger(__name__)
 
 NO_BALLOTS = (
     "The links shaped this run's whole model, so nobody can be taken out of them alone. Leave "
@@ -77,7 +81,7 @@ def items_of(runs: list[Path]) -> list[str]:
     """All items of these runs. A series holds each rating as a digest, found by trying items."""
     items: set[str] = set()
     for run in runs:
-        with suppress(InputError):  # it has no model yet, or whoever reads it next reports it
+        with suppress(InputError, OSError):  # it has no model yet, or its next reader reports it
             items.update(load_model(run / MODEL).items.ids.ids)
     return sorted(items)
 
@@ -97,16 +101,19 @@ def remove_latecomers(run: Path, config: Config, count_before: float) -> None:
     """Remove again those users who were removed while this run's training had them in memory."""
     if not (folder.has_series(run) and (run / TALLIES_FILE).exists()):
         return
+    since = min(count_before, folder.number_of(run))
+    with folder.reading(run) as store:
+        if store.latest_removal <= since:
+            return
     model, tallies = load_model(run / MODEL), Series.load(run / TALLIES_FILE)
     ids = list({*model.users.ids.ids, *tallies.users.ids})
-    for removal in removals_since(min(count_before, folder.number_of(run)), run, ids):
+    for removal in removals_since(since, run, ids):
         # A training itself withdraws those who have left data.consent, and its files lack them.
         if late := {*removal.found_in(model), *removal.found_in_tallies(tallies)}:
-            _Sweep(type(removal)(list(late)), run, config).apply()
-
-
-def erase_latecomers(run: Path, config: Config, ids: Sequence[str], began: float) -> None:
-    remove_latecomers(run, config, float("inf"))
+            sweep = _Sweep(replace(removal, ids=list(late)), run, config)
+            sweep.apply()
+            for sentence in sweep.unreached:
+                log.warning("Some users left during this training. %s", sentence)
 
 
 class _Sweep:
@@ -132,12 +139,15 @@ class _Sweep:
                 with locked(run, wait=is_finished(run)):  # a training could take hours
                     self._edit_run(run)
                 reached.append(run)
-            except InputError as error:
+            except (SparsefedError, OSError) as error:
                 self.unreached.append(f"The run {run} was not reached. {error}")
         logged = LoggedModels(self._config, self._run, self._runs)
         self.unreached += logged.replace(reached, self._edited)
         if has_series:
             self.unreached += _withdraw_ballots(self._run, self._config)
+            # A local social party has built its index for that, from links that may name them.
+            with locked(home := folder.home_of(self._run), wait=True):
+                self._edit_local_party(home)
 
     def _edited(self, model: Model) -> Model | None:
         self.found.update(self._removal.found_in(model))
@@ -155,8 +165,11 @@ class _Sweep:
         if folder.has_series(run):
             with folder.holding_folder(run / folder.FOLDER) as store:
                 self._removal.apply(store, self._items)
-                local_party = SeriesRecords(self._config, None, run / folder.FOLDER / SOCIAL)
-                local_party.erase(self._removal.ids, leaving=False)
+                self._edit_local_party(run / folder.FOLDER)
+
+    def _edit_local_party(self, series: Path) -> None:
+        """A run with both files keeps its social party's record and index beside the store."""
+        SeriesRecords(self._config, None, series / SOCIAL).erase(self._removal.ids, leaving=False)
 
     def _edit_model(self, run: Path) -> None:
         model = self._removal.model_of(run)

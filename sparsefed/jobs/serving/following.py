@@ -75,6 +75,7 @@ class RunFollower:
         self._lock = threading.Lock()
         self._target = named.resolve()  # where a symbolic link led when it was last read
         self._known_runs = [self._target]  # newest first
+        self._link_error: Exception | None = None  # why the link's new target is not served
         self._failed: dict[RunVersion, LoadFailure] = {}
         self.failures = FailureLog(
             "The newest run is not served", "The newest run is served again."
@@ -91,9 +92,19 @@ class RunFollower:
         """Read the run again even if it looks unchanged, and follow a changed symbolic link."""
         with self._lock:
             self._failed.clear()
-            if (target := self._named.resolve()) != self._target:
-                self._target, self._known_runs = target, [target]
-            self._switch_to(self._best_run(self.served, read_again=True))
+            self._link_error = None
+            if (target := self._named.resolve()) == self._target:
+                self._switch_to(self._best_run(self.served, read_again=True))
+                return
+            before = self._target, self._known_runs
+            self._target, self._known_runs = target, [target]
+            try:
+                self._switch_to(self._best_run(self.served, read_again=True))
+            except (SparsefedError, OSError) as error:
+                # Go on following the old run, or its erasures would not be noticed.
+                self._target, self._known_runs = before
+                self._link_error = error
+                raise
 
     def _switch_to(self, loaded: LoadedRun) -> None:
         if loaded is self.served:
@@ -118,7 +129,7 @@ class RunFollower:
                 if current is not None and run == current.run:
                     break  # what we have of it in memory is better than an older run
             else:
-                self.failures.note(first_error)
+                self.failures.note(first_error or self._link_error)
                 return best
         raise first_error or DataError(f"{self._target} is gone, or is not a finished run.")
 

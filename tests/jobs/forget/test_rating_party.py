@@ -150,8 +150,8 @@ def test_no_file_holds_the_id_after_runs_were_deleted_and_the_folder_moved(
     assert welcome("runs/0", ["person-88"]).added == 1
     later = load_config(config, ["privacy.reuse=runs/0"])
     for night in ("runs/1", "runs/2"):
-        train(later, night)
-    if "older" in deleted:  # which listed a run by its time, and not its models
+        train(load_config(later, {"tracking.run_name": Path(night).name}), night)
+    if "older" in deleted:  # it named a run as above, and listed only its time
         with folder.holding(Path("runs/0")) as store:
             store.runs = {path: ListedRun(its.began, its.began) for path, its in store.runs.items()}
             store.logged_models = []
@@ -169,6 +169,7 @@ def test_no_file_holds_the_id_after_runs_were_deleted_and_the_folder_moved(
     done = sparsefed.forget(moved / "runs/2", ["person-77", "person-88"])
     assert (done.forgotten, done.unreached) == (["person-77", "person-88"], [])
     assert traces("person-77", tmp_path) == traces("person-88", tmp_path) == []
+    assert not list(moved.rglob("social.index/*/*"))  # which has the digest of everyone with a link
     assert not any(load_model(model).falls_back("person-76")[0] for model in models)
 
 
@@ -186,7 +187,6 @@ def test_items_that_came_after_the_named_run_leave_no_digest_in_the_series(confi
     assert not parts()
 
 
-@pytest.mark.xfail(reason="train does not yet pass the count")
 def test_a_user_erased_just_before_a_training_joins_its_series_is_not_in_its_model(
     config, monkeypatch
 ):
@@ -248,3 +248,12 @@ def test_forgetting_only_friends_withdraws_the_ballot_and_keeps_the_ordinary_lis
     for series in views:
         assert not {*series.users.rows(users)} & {*series.owners}
     assert welcome("b", [ASKER]).unanswered == 1  # its one ask stays spent
+
+
+def test_a_damaged_run_is_named_and_stops_no_other_part_of_the_erasure(config):
+    shutil.copytree("a", "damaged")
+    Path("damaged/tracking.jsonl").write_text("nonsense\n")
+    Path("damaged/model/model.npz").write_text("nonsense")
+    unreached = sparsefed.forget("a", [VOTER]).unreached
+    assert len(unreached) == 2 and all("damaged" in sentence for sentence in unreached)
+    assert not holders(VOTER, "a") and ballots() == OLD - 1

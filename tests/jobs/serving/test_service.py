@@ -255,7 +255,9 @@ def test_a_reload_follows_a_changed_link_to_any_kind_of_run(config):
         point_at("nothing")
         client.service.reload()
         wait_until(lambda: client.gauge("reload_failed"))
-        assert client.source("u80") == "friends"
+        forget("a", ["u1"])
+        wait_until(lambda: client.source("u1") == "popular")
+        assert client.source("u80") == "friends" and client.gauge("reload_failed")
         point_at("alone")
         client.service.reload()
         wait_until(lambda: client.run == "alone")

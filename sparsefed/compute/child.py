@@ -209,6 +209,8 @@ def _run(main: str, parent: int, descriptors: list[int]) -> NoReturn:
 
 
 class _LogToParent(logging.Handler):
+    """Sends a child's log records to its parent, which logs them as its own."""
+
     def __init__(self, link: Link) -> None:
         super().__init__()
         self._link = link

@@ -86,6 +86,8 @@ def _reaching_scheduler() -> Iterator[None]:
 
 
 class ClusterPool(Pool):
+    """Runs tasks on the workers of a Dask scheduler, and outlives the loss of some."""
+
     holds_stores = True
 
     def __init__(self, address: str) -> None:

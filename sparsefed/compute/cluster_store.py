@@ -60,6 +60,8 @@ class Placement:
 
 
 class ClusterStore(Store):
+    """A store whose content is sent to a Dask cluster's workers, whole or in parts."""
+
     def __init__(
         self, placement: Placement, parts: int, shape: tuple[int, ...], dtype: Any, on_disk: bool
     ) -> None:

@@ -25,6 +25,8 @@ TASKS_PER_WORKER = 3  # one running, and enough waiting that a slow neighbour id
 
 
 class Pending(Protocol[T_co]):
+    """A task that has been submitted. ``result`` waits for it."""
+
     def result(self) -> T_co: ...
 
 

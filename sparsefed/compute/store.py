@@ -59,7 +59,7 @@ class Shared:
 
 @dataclass(frozen=True, kw_only=True)
 class Held(Shared):
-    """The same interface on an array at hand, as a worker on another host holds it."""
+    """A store's content as an array in memory, as a worker on another host holds it."""
 
     content: np.ndarray = field(repr=False)
     derived: dict[Any, Any] = field(default_factory=dict, repr=False)

@@ -10,6 +10,8 @@ _LAST_PORT = 65535
 
 
 class Address(NamedTuple):
+    """A host and a port, printed as a config writes them."""
+
     host: str
     port: int
 

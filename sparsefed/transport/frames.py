@@ -17,6 +17,8 @@ HEADER = struct.Struct(">B31sI")  # frame type, kind of message, size
 
 
 class Frame(IntEnum):
+    """The kinds of frame on the wire."""
+
     MESSAGE = 1
     HEARTBEAT = 2
     CREDIT = 3  # no payload: the size says how much more the other side may send

@@ -22,7 +22,7 @@ def serve(config: ConfigArgument, overrides: Overrides = None) -> None:
     previous = signal.signal(signal.SIGHUP, lambda number, _: reloads.put(number))
     try:
         from sparsefed.config.load import load_config
-        from sparsefed.party.social.server import Server
+        from sparsefed.party.social.service.server import Server
 
         Server(lambda: load_config(config, overrides or ()), reloads).run()
     finally:

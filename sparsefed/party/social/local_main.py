@@ -26,11 +26,16 @@ def main(parent: Link, end: socket.socket) -> None:
 def _serve(parent: Link, channel: Channel) -> None:
     from sparsefed.compute.memory import peak_bytes
     from sparsefed.config.load import load_config
+    from sparsefed.data.links import load_links
     from sparsefed.party.messages import Hello
     from sparsefed.party.social.session import AdmittedPeer, SocialSession
 
     settings, links, series_folder = next(parent)
     config = load_config(settings)
+    # Without a list of members, the users of the links are the members, and no stream tells those.
+    is_streamed = series_folder is not None and config.data.members
+    if links is None and not is_streamed:
+        links = load_links(config)  # now, while the rating party is still reading its own files
     log = logging.getLogger("sparsefed.party.social.session")
     log.setLevel(logging.WARNING)  # a record of releases is for a party with a peer to distrust
     peer = AdmittedPeer("local", log, shape=next(parent), series_folder=series_folder)

@@ -74,8 +74,8 @@ class SocialSession:
         return memory.buffer_bytes(self._config.compute, "social", users, factors)
 
     def _match(self, their_count: int) -> None:
+        self._room(max(their_count, self._data.count_members()), 1)  # the matching holds ours too
         links, members = self._data.links, self._data.members
-        self._room(max(their_count, len(members)), 1)  # the matching holds ours too
         rows = self._peer.match(self._channel, self._pool, members, their_count)
         ids = [links.users.ids[row] for row in rows]
         self._among = links.among(ids)

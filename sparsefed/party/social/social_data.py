@@ -41,6 +41,13 @@ class SocialData(ExitStack):
     def members(self) -> Members:
         return members_of(self.links, IdRule.of(self._config.data))
 
+    def count_members(self) -> int:
+        """How many ``members`` there are. An index tells without loading them."""
+        if self._loaded is not None or self._peer.ledger is None:
+            return len(self.links.users)
+        with MemberIndex(self._peer.ledger.series_folder).open() as newest:
+            return len(newest)
+
     def for_series(self) -> MemberIndex | Members:
         """The index. Only a served party without ``data.members`` has none."""
         if self._peer.ledger is None:
@@ -58,8 +65,6 @@ class SocialData(ExitStack):
         from sparsefed.party.social.index.local import LocalIndex
 
         assert self._peer.series_folder is not None
-        is_streamed = self._config.data.members and self._loaded is None
-        links = None if is_streamed else self.links  # without a list, their users are the members
-        index = LocalIndex(self._peer.series_folder, self._config, links)
+        index = LocalIndex(self._peer.series_folder, self._config, self._loaded)
         self.callback(index.close)
         return index

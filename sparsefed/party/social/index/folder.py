@@ -4,6 +4,7 @@ A generation is a folder whose files never change. ``manifest.json`` names the n
 replaced in one step. So a build that fails or is killed leaves the last generation as it was.
 """
 
+import logging
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -16,6 +17,8 @@ from sparsefed.files import LOCK_FILE, atomic_write, locked
 from sparsefed.party.social.index.generation import Generation
 from sparsefed.party.social.index.layout import FORMAT, IndexUnreadableError, Manifest
 from sparsefed.party.social.index.matching_key import KEY_FILE, MatchingKey, read_keys, write_keys
+
+log = logging.getLogger(__name__)
 
 MANIFEST = "manifest.json"
 
@@ -108,8 +111,14 @@ class MemberIndex:
         for path in self.folder.iterdir():
             if path.name in kept:
                 continue
-            if path.is_dir():
-                # NFS keeps a folder while a session has its files open. The next build takes it.
-                shutil.rmtree(path, ignore_errors=True)
-            else:
-                path.unlink()
+            try:
+                if path.is_dir():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink()
+            except OSError as error:  # as on NFS, while a session has a file open
+                log.warning(
+                    "%s is outdated, and could not be deleted (%s). It may hold erased people. "
+                    "`sparsefed index` tries again.",
+                    *(path, error.strerror),
+                )

@@ -104,9 +104,8 @@ class GraphTables:
 
     def _read_files(self) -> LinkCounts:
         batches = LinkBatches(self._config)
-        with progress.bar("Reading the links", None):
-            self._workspace.stage("raw_links", LinkBatches.SCHEMA, batches)
-        with progress.bar("Reading the members", None):
+        self._workspace.stage("raw_links", LinkBatches.SCHEMA, batches)
+        with progress.bar("Sorting the members", None):
             self._number_members(member_batches(self._config))
         with progress.bar("Joining the links to the members", None):
             counts = self._join_links(self._config.data.repeats, batches.weighted, batches.timed)

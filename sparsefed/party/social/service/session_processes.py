@@ -89,11 +89,13 @@ class SessionProcesses:
 
 
 class _Process(SocialProcess):
+    """One session's process, which waits as the spare until it is given a peer."""
+
     _log: Log = logging.getLogger(__name__)
 
     def __init__(self, briefing: bytes, count: Callable[[str], None]) -> None:
         self.ready, self._count = threading.Event(), count
-        super().__init__("served_main", briefing)
+        super().__init__("service.served_main", briefing)
         self._channel = RelayChannel.over(self.socket, None)
 
     def serve(self, peer: Channel, hello: Hello, identity: str, log: Log) -> None:

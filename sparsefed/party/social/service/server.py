@@ -25,9 +25,9 @@ from sparsefed.errors import PeerError
 from sparsefed.party.messages import Hello
 from sparsefed.party.social.failures import INDEX_UNREADABLE, describe_failure, reason_for_peer
 from sparsefed.party.social.preflight import Admission
-from sparsefed.party.social.reloading import Files
-from sparsefed.party.social.session_processes import SessionProcesses
-from sparsefed.party.social.status import Status, serving_status
+from sparsefed.party.social.service.reloading import FileLoader
+from sparsefed.party.social.service.session_processes import SessionProcesses
+from sparsefed.party.social.service.status import Status, serving_status
 from sparsefed.transport.address import Address
 from sparsefed.transport.channel import Channel
 from sparsefed.transport.listener import Arrival, Listener
@@ -41,7 +41,7 @@ TURN_SECONDS = 2.0  # how long one waits for a session that may be just ending
 MENDING_PAUSE_SECONDS = 600.0  # after a lost index could not be built anew
 
 
-class _Stamped(logging.LoggerAdapter[logging.Logger]):
+class _TimestampedLog(logging.LoggerAdapter[logging.Logger]):
     """Puts the time, and whom it concerns, before each line."""
 
     def __init__(self, who: str = "") -> None:
@@ -60,8 +60,8 @@ class Server:
     """
 
     def __init__(self, read_config: Callable[[], Config], reloads: SimpleQueue[int]) -> None:
-        self._log, self._reloads = _Stamped(), reloads
-        self._files = Files(read_config)
+        self._log, self._reloads = _TimestampedLog(), reloads
+        self._files = FileLoader(read_config)
         self._turns = threading.Semaphore(self._files.most_sessions)
         self._admission = Admission(self._files.config)
         self._status = Status(self._admission)
@@ -95,9 +95,9 @@ class Server:
             memory.give_back()
             while not self._stopping:
                 arrival = self._listener.next_arrival(POLL_SECONDS)
-                self._keep_house()
+                self._do_periodic_work()
                 if arrival:
-                    self._welcome(arrival)
+                    self._start_connection(arrival)
         self._log.info("Stopped.")
 
     def _start_processes(self) -> None:
@@ -138,7 +138,7 @@ class Server:
     def _stop(self, *_: object) -> None:
         self._stopping = True
 
-    def _keep_house(self) -> None:
+    def _do_periodic_work(self) -> None:
         """Begin a reload that is due, free ended connections, and repeat warnings once a day."""
         while not self._reloads.empty():
             self._reloads.get()
@@ -206,7 +206,7 @@ class Server:
         self._status.count("refusals")
         self._log.warning("Refused %s: %s.", origin, why)
 
-    def _welcome(self, arrival: Arrival) -> None:
+    def _start_connection(self, arrival: Arrival) -> None:
         if len(self._connections) >= self._files.most_sessions + MAX_WAITING:
             self._refused(arrival.origin, "too many connections are waiting")
             arrival.stream.socket.close()
@@ -214,16 +214,16 @@ class Server:
         try:
             channel = Channel(arrival.stream, "the rating party")
             arguments = (arrival, channel, f"Session {next(self._numbers)}")
-            thread = threading.Thread(target=self._attend, args=arguments, daemon=True)
+            thread = threading.Thread(target=self._serve_connection, args=arguments, daemon=True)
             self._connections[thread] = arrival.stream, channel  # before a reload can miss it
             thread.start()
         except RuntimeError:
             self._refused(arrival.origin, "no thread could be started")
             arrival.stream.socket.shutdown()
 
-    def _attend(self, arrival: Arrival, channel: Channel, name: str) -> None:
+    def _serve_connection(self, arrival: Arrival, channel: Channel, name: str) -> None:
         """The whole life of one authenticated connection, in a thread of its own."""
-        peer_log = _Stamped(f"{name}, at {arrival.origin}: ")
+        peer_log = _TimestampedLog(f"{name}, at {arrival.origin}: ")
         try:
             identity = arrival.stream.peer_identity()
             peer_log.who = f"{name}, {identity} at {arrival.origin}: "

@@ -38,7 +38,7 @@ class Briefing:
     refusal: str | None = None  # why the files were not taken, if the last generation stands in
 
 
-class Files:
+class FileLoader:
     """Reads the config and all that it names. Whatever is wrong raises, and changes nothing."""
 
     def __init__(self, read_config: Callable[[], Config]) -> None:
@@ -86,6 +86,7 @@ def _briefing(config: Config, share: dict[str, int], may_be_empty: bool) -> Brie
     links = None
     with cells_hidden():
         if data_intake.uses_index(config):
+            log.info("Bringing the index up to date.")
             report, warnings = data_intake.update_index(config, may_be_empty=may_be_empty)
             log.info("%s", report.describe())
         else:

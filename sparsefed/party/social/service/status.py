@@ -107,6 +107,8 @@ def _gauge(name: str, meaning: str, value: float) -> Metric:
 
 
 class _Pages(BaseHTTPRequestHandler):
+    """Answers one request for /health or /metrics."""
+
     server: "_PageServer"
     timeout = CLIENT_SECONDS
 
@@ -142,6 +144,8 @@ class _Pages(BaseHTTPRequestHandler):
 
 
 class _PageServer(socketserver.ThreadingTCPServer):
+    """Listens for the status pages, with a thread for each client."""
+
     daemon_threads = True
 
     def __init__(self, address: Address, status: Status) -> None:

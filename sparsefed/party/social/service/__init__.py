@@ -1,0 +1,1 @@
+"""``serve``: the server, its reloads, its status page, and the process of each session."""

@@ -13,7 +13,7 @@ from sparsefed.transport.expiry import read_certificates
 
 
 class Peers:
-    """Decides which rating parties are served. It knows an issuer by key, as names can be copied."""
+    """Decides which rating parties are served. Issuers go by key, as names can be copied."""
 
     def __init__(self, entries: Sequence[str | IssuedPeer] | None, ca_file: str) -> None:
         self._authorities = read_certificates(ca_file)

@@ -111,7 +111,7 @@ def explain(error: ssl.SSLError) -> str:
 
 
 class TlsStream:
-    """Encrypts a socket with TLS. It is a ByteStream once ``continue_handshake`` has returned True."""
+    """A socket under TLS. It is a ByteStream once ``continue_handshake`` has returned True."""
 
     def __init__(
         self, raw: SocketStream, context: ssl.SSLContext, server_name: str | None = None

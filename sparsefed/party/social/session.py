@@ -44,7 +44,7 @@ class SocialSession:
         self._config = config
         self._data = SocialData(config, links, peer)
         self._channel = channel
-        self._peer = self._guest = peer
+        self._peer = peer
         self._log = peer.log
         self._matrices: dict[Product, sparse.csr_matrix] = {}
 

@@ -3,9 +3,12 @@
 import json
 import shutil
 import signal
+import socket
+import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -82,6 +85,30 @@ def test_a_kept_session_takes_each_new_generation_and_a_lost_index_is_built_anew
         wait_until(lambda: service.get("/health")[0] == 200)
         assert sum(shop.ask("..a", line=line)[2]) == 2  # the failed turn did not spend the ask
         line.close()
+
+
+def test_a_reload_runs_the_queries_again_and_a_password_is_in_no_log_or_file(folder):
+    password = "s3cret-word"
+    with closing(sqlite3.connect(folder / "social.db", isolation_level=None)) as database:
+        database.execute("CREATE TABLE follows (a, b)")
+        database.executemany("INSERT INTO follows VALUES (?, ?)", [edge[:2] for edge in RING])
+        keys = {
+            "data.database": "sqlite:///social.db",
+            "data.links": '"sql: SELECT a AS user, b AS friend FROM follows"',
+            "data.members": '"sql: SELECT a AS user FROM follows"',
+        }
+        with Service(folder, folder, keys) as service:
+            database.execute("INSERT INTO follows VALUES ('new', 'user0')")
+            assert "13 members and 13 links, and computed 1 new tag" in service.reload()
+    with socket.socket() as unused:  # a port of ours on which no database listens
+        unused.bind(("127.0.0.1", 0))
+        url = f"postgresql+psycopg://ada:{password}@127.0.0.1:{unused.getsockname()[1]}/social"
+        with Service(folder, folder, keys | {"data.database": url}) as service:
+            assert "stays as it was last built" in service.log
+            assert "Not reloaded" in service.reload()
+    print(service.log)
+    written = (path.read_bytes() for path in folder.rglob("*") if path.is_file())
+    assert not any(password.encode() in content for content in written)
 
 
 def sparsefed(folder, *arguments):

@@ -17,7 +17,7 @@ import pytest
 
 from sparsefed.errors import ConfigError, PeerError
 from sparsefed.party.agreement import settings_of
-from sparsefed.party.messages import Hello
+from sparsefed.party.messages import SESSION_VERSION, Hello
 from sparsefed.party.rating.session import connect
 from sparsefed.transport import frames, tls
 from sparsefed.transport.certificates import LOOPBACK_NAMES, Authority
@@ -185,7 +185,11 @@ def test_a_truncated_frame_is_logged(service):
 @pytest.mark.parametrize(
     ("kind", "change", "complaint"),
     [
-        ("hello", {"version": 1, "novelty": 1}, "session version 1 and the social party 3"),
+        (
+            "hello",
+            {"version": 1, "novelty": 1},
+            f"version 1 and the social party {SESSION_VERSION}",
+        ),
         ("hello", {"users": "many"}, "garbled: its users"),
         ("hello", {"users": 10**8}, r"limit was passed \(see compute\.memory_limit"),
         ("hello", {"cluster": "0" * 20_000}, "oversized"),

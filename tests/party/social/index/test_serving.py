@@ -106,7 +106,6 @@ def test_a_reload_runs_the_queries_again_and_a_password_is_in_no_log_or_file(fol
         with Service(folder, folder, keys | {"data.database": url}) as service:
             assert "stays as it was last built" in service.log
             assert "Not reloaded" in service.reload()
-    print(service.log)
     written = (path.read_bytes() for path in folder.rglob("*") if path.is_file())
     assert not any(password.encode() in content for content in written)
 

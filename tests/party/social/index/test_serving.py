@@ -39,7 +39,7 @@ KEYS = {
     "policy.status_address": "127.0.0.1:0",
 }
 SECRET = "ada@example.com"
-BAD_ROW = [*RING, (SECRET, USERS[0], "heavy")]
+BAD_ROW = [*RING, (USERS[0], USERS[1], SECRET)]  # its columns have slipped
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_bad_or_shrunk_files_leave_the_last_generation_serving_and_no_id_in_the_
         write_links(folder / "links.csv", RING[:6])
         assert "links have shrunk from 12 to 6" in service.reload()
         assert ring_is_served(service)
-    assert SECRET not in service.log and "heavy" not in service.log
+    assert SECRET not in service.log
     with Service(folder, folder, KEYS, RING[:6]) as service:
         assert "stays as it was last built: The links have shrunk" in service.log
         assert service.metrics()["reload_failed"] == 1 and ring_is_served(service)

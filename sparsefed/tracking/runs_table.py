@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from pathlib import PurePath
 
+from sparsefed.config.data import is_query
 from sparsefed.config.schema import Config
 from sparsefed.model.modes import mode_of
 
@@ -17,7 +18,10 @@ MB = 1e6
 def data_name(config: Config) -> str:
     """A short name for the data, which gives away no path."""
     folder = PurePath(config.data.dir.removeprefix("synthetic:")).name
-    return folder if folder.strip(".") else PurePath(config.data.ratings or "ratings").name
+    if folder.strip("."):
+        return folder
+    ratings = config.data.ratings or "ratings"
+    return "query" if is_query(ratings) else PurePath(ratings).name
 
 
 def run_name(config: Config, what: str | None = None) -> str:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
 from sparsefed.jobs.compare.report import SHUFFLED, SOCIAL
-from sparsefed.jobs.trials.settings import BETA, FACTORS, OPTIMIZER, setting, without
+from sparsefed.jobs.trials.settings import BETA, FACTORS, OPTIMIZER, setting
+from sparsefed.model.defaults.settings import without
 from sparsefed.tracking.runs_table import model_name
 
 BIASES, BLEND = "model.biases", "model.blend"

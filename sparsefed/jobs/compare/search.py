@@ -23,9 +23,9 @@ from sparsefed.jobs.trials.settings import (
     factor_range,
     rounded,
     setting,
-    without,
 )
-from sparsefed.model.fitting.search import Point, Walk
+from sparsefed.model.defaults.settings import without
+from sparsefed.model.fitting.search import CompassSearch, Point
 from sparsefed.model.modes import mode_of
 from sparsefed.tracking.runs_table import model_name
 
@@ -93,16 +93,16 @@ def best_fit(trials: Trials, start: Config, shuffled: bool, budget: int) -> Fit:
     Adam and gradient descent get a third of them each, and the one in the lead the rest. ALS runs
     alone. The first has the settings of ``start``, so the result validates no worse than that.
     """
-    walks: list[_TrialSearch] = []
+    searches: list[_TrialSearch] = []
     for config in islice(_starts(start, trials.resolved(start).train.optimizer), budget):
-        walks.append(
-            _TrialSearch(trials, config, shuffled, lambda: min(walk.least for walk in walks))
+        searches.append(
+            _TrialSearch(trials, config, shuffled, lambda: min(search.least for search in searches))
         )
     share = max(budget // 3, 1)
-    left = budget - sum(walk.advance(share) for walk in walks)
-    for walk in sorted(walks, key=lambda walk: walk.least):
-        left -= walk.advance(left)
-    return min(walks, key=lambda walk: walk.least).result()
+    left = budget - sum(search.advance(share) for search in searches)
+    for search in sorted(searches, key=lambda search: search.least):
+        left -= search.advance(left)
+    return min(searches, key=lambda search: search.least).result()
 
 
 def _starts(config: Config, optimizer: str) -> list[Config]:
@@ -112,7 +112,7 @@ def _starts(config: Config, optimizer: str) -> list[Config]:
     return [config, load_config(without(config, *own), {OPTIMIZER: RIVALS[optimizer]})]
 
 
-class _TrialSearch(Walk):
+class _TrialSearch(CompassSearch):
     """One optimiser's search, which can be paused. A point has a value for each searched key."""
 
     def __init__(

@@ -46,7 +46,7 @@ def publish(
     if model.feedback == "explicit":
         others = baselines(dataset, "test" if len(dataset.test) else "validation")
     trust = trainer.reader.decoder.trust if trainer.reader else 1.0
-    for warning in advice(trainer.config, end.history, metrics, others, trust):
+    for warning in advice(trainer.config, end.history, metrics, others, trust, dataset):
         log.warning("%s", warning)
     others = others if len(dataset.test) else {}
     cost = {"epochs": end.epoch, **meter.save()}

@@ -44,6 +44,7 @@ class Trials:
         links: "DataFrame | None" = None,
         folds: int | None = None,
     ) -> None:
+        config = mode_of(config).pinned_settings()
         self.config, self.folder, self.folds = config, folder, folds
         self.mode = mode_of(config)
         self.unit = "fold" if folds else "seed"

@@ -4,7 +4,6 @@ import math
 from operator import attrgetter
 from typing import Any
 
-from sparsefed.config.load import load_config
 from sparsefed.config.model import MAX_FACTORS
 from sparsefed.config.schema import Config
 from sparsefed.data.split import Dataset
@@ -19,14 +18,6 @@ BIAS_PENALTIES = ("model.user_bias_penalty", "model.item_bias_penalty")
 def setting(config: Config, key: str) -> Any:
     """Return the value of a key such as ``model.beta``."""
     return attrgetter(key)(config)
-
-
-def without(config: Config, *keys: str) -> Config:
-    """Return ``config`` as if the user had left these keys out."""
-    tree = config.model_dump(exclude_unset=True)
-    for section, name in (key.split(".") for key in keys):
-        tree.get(section, {}).pop(name, None)
-    return load_config(tree).named(config.name)
 
 
 def searched_keys(config: Config, dataset: Dataset) -> list[str]:

@@ -73,6 +73,7 @@ def test_a_compared_run_logs_what_a_training_does_under_the_same_names(compared)
     assert set(runs) == {f"paper-demo: {model}" for model in models}
     assert client.get_run(report["mlflow_run_id"]).info.run_name == "paper-demo: compare"
     alone, ins = client.get_run(trained.mlflow_run_id), runs["paper-demo: ins"]
+    assert alone.info.run_name == ins.info.run_name
     only_alone = alone.data.metrics.keys() - ins.data.metrics.keys()
     others = ("popularity", "memory", "mean_", "biases_", "epsilon")
     assert all(any(word in name for word in others) for name in only_alone)

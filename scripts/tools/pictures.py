@@ -29,12 +29,14 @@ TRAININGS = [
     [*LISTS, "privacy.release=private", "privacy.epsilon=4"],
     LISTS,
 ]
-CHART_TITLE = "Validation RMSE, up to the kept model"
 # These keep Chromium from calling home.
 OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
 OFFLINE += ["--disable-background-networking", "--disable-component-update"]
-WINDOW = {"width": 1700, "height": 820}
-PATIENCE_MS, DRAWING_MS = 180_000, 3000
+WINDOW = {"width": 2200, "height": 820}
+# The pictures leave out MLflow's menu on the left, and its assistant on the right.
+CHART_AREA = {"x": 198, "y": 150, "width": 1440, "height": 650}
+TABLE_AREA = CHART_AREA | {"height": 510}
+PATIENCE_MS, DRAWING_MS = 90_000, 3000
 
 
 def sparsefed(folder: Path, arguments: list[str]) -> None:
@@ -72,7 +74,8 @@ def show_table(page: Page, address: str) -> None:
 def show_chart(page: Page) -> dict[str, tuple[int, float]]:
     """Click once, and return the last step and value of each curve on the first chart."""
     page.locator("label:has(input[value=CHART])").click()
-    card = page.get_by_test_id("experiment-view-compare-runs-card").filter(has_text=CHART_TITLE)
+    card = page.get_by_test_id("experiment-view-compare-runs-card").first
+    card.get_by_text("validation_rmse", exact=True).first.wait_for()
     card.locator(".scatterlayer .trace").nth(1).wait_for(state="attached")
     page.wait_for_timeout(DRAWING_MS)
     curves = card.locator(".js-plotly-plot").evaluate(
@@ -84,9 +87,9 @@ def show_chart(page: Page) -> dict[str, tuple[int, float]]:
 def photograph(folder: Path, out: Path) -> None:
     with ui_address(folder) as address, browser_page() as page:
         show_table(page, address)
-        page.screenshot(path=out / "mlflow.png")
+        page.screenshot(path=out / "mlflow.png", clip=TABLE_AREA)
         ends = show_chart(page)
-        page.screenshot(path=out / "mlflow-chart.png")
+        page.screenshot(path=out / "mlflow-chart.png", clip=CHART_AREA)
     for name, (step, value) in ends.items():
         print(f"{name}: the curve ends at step {step}, with {value:.4f}")
     for model in ("social model", "plain MF"):

@@ -15,9 +15,10 @@ class CompareConfig(Section):
     epochs: int | None = Field(None, ge=1)
     """The most epochs for a trial that keeps improving. `null` is ten times `train.epochs`."""
     secure_seeds: int = Field(1, ge=0)
-    """With both files here, how many seeds of the social model run under `protocol.name`."""
+    """With both files here, how many seeds of the social model run under a real protocol."""
     protocols: list[str] = []  # noqa: RUF012 (pydantic copies defaults)
-    """Train the social model securely under each of these, such as `[ins, sen]`."""
+    """Train the social model securely under each of these, such as `[ins,sen]`, in place of
+    `protocol.name`, and print the paper's table of scores and costs."""
     epsilons: list[PositiveFloat] = []  # noqa: RUF012 (pydantic copies defaults)
     """Also score a private release at each of these, such as `[1, 2, 4, 8]`. Needs both files."""
 

@@ -17,7 +17,7 @@ class TrackingConfig(Section):
     experiment: str = Field("sparsefed", min_length=1)
     """The experiment for the runs. Left out, `MLFLOW_EXPERIMENT_NAME` applies if set."""
     run_name: str | None = Field(None, min_length=1)
-    """The run's name in MLflow. By default the config's name and the model."""
+    """The run's name in MLflow. `null` is the config's name and the model, as in `demo: ins`."""
     timeout: float = Field(10.0, gt=0)
     """The most seconds that a finished run waits for a silent tracking server."""
 

@@ -20,10 +20,7 @@ _WIDTHS = {
     "tags.`verdict`": 200,
 }
 # The first section of charts. MLflow adds a chart for every other metric, in a section below.
-_CURVES = {
-    "validation_rmse": "Validation RMSE, up to the kept model",
-    "epoch_validation_rmse": "Validation RMSE, in every epoch that ran",
-}
+_CURVES = ("validation_rmse", "epoch_validation_rmse")
 _BARS = ("test_rmse", "test_ndcg_at_10", "secure_seconds", "total_bytes")
 _OURS = {"deleted": False, "isGenerated": False}
 _SECTION = {"uuid": VIEW, "name": "Quality and cost", "display": True, "isReordered": True}
@@ -39,16 +36,16 @@ def _chart(metric: str, look: dict[str, Any]) -> dict[str, Any]:
 _STATE = {
     "selectedColumns": [*_WIDTHS],
     "columnOrder": [*_WIDTHS],
-    "columnWidths": {"attributes.`Run Name`": 280, **_WIDTHS},
+    "columnWidths": _WIDTHS,
     # This is the usual order under another name. Under its own name, MLflow folds a comparison's
     # runs into their parent, and leaves them off the charts.
-    "orderByKey": "attributes.created",
+    "orderByKey": "attributes.`created`",
     "orderByAsc": False,
     "runsHiddenMode": f"FIRST_{_MOST_RUNS}_RUNS",
     "isAccordionReordered": True,  # keeps our section first
     "compareRunSections": [_SECTION | _OURS | {"columns": 1, "cardHeight": 440}],
     "compareRunCharts": [
-        *(_chart(metric, _LINE | {"displayName": title}) for metric, title in _CURVES.items()),
+        *(_chart(metric, _LINE) for metric in _CURVES),
         *(_chart(metric, {"type": "BAR"}) for metric in _BARS),
     ],
 }

@@ -9,7 +9,7 @@ import pytest
 from sparsefed import load_config, train
 from sparsefed.cli.summary import ui_command
 from sparsefed.tracking.run import start_run
-from sparsefed.tracking.runs_table import data_name
+from sparsefed.tracking.runs_table import data_name, run_name
 from sparsefed.tracking.view import VIEW_TAG
 from tests.support.runs import fail_after_epoch, small_config
 from tests.support.tracking import load_pyfunc, steps
@@ -144,3 +144,19 @@ def test_text_in_mlflow_cannot_become_a_formula(config, client):
     stored = client.get_run(run.id)
     assert stored.info.run_name == "'=name"
     assert stored.data.params == {"file": "'=cmd()", "id": "007", "number": "-1.5"}
+
+
+@pytest.mark.parametrize(
+    ("source", "keys", "name"),
+    [
+        ("paper-epinions", {}, "paper-epinions: ins"),
+        ("paper-epinions", {"model.kind": "mf"}, "paper-epinions: plain MF"),
+        ("demo", {"model.kind": "mf", "model.biases": True}, "demo: biased MF"),
+        ("demo", {"privacy.release": "private", "privacy.epsilon": 1}, "demo: tallies"),
+        ("demo", {"tracking.run_name": "Monday"}, "Monday"),
+        ({}, {"data.dir": "/secret/shop"}, "shop: prepared"),
+        ({}, {"data.dir": ".", "data.ratings": "SQL: SELECT * FROM 'a/b.csv'"}, "query: prepared"),
+    ],
+)
+def test_a_run_is_named_for_its_config_and_its_model(source, keys, name):
+    assert run_name(load_config(source, keys)) == name

@@ -31,7 +31,8 @@ def compare(
     """Find out whether the graph helps.
 
     Scores the social model beside the same on a shuffled graph, and beside models with no graph,
-    such as plain MF and EASE. Each model gets the same search for settings. Add 'compare.folds=5'
+    such as plain MF and EASE. Each model gets the same search for settings. Add
+    'compare.protocols=[ins,sen]' for the paper's table of RMSE, time and traffic, 'compare.folds=5'
     to cross-validate, or 'compare.epsilons=[1,2,4,8]' for a plot of quality against privacy.
     A private release from a remote social party spends privacy.epsilon, once.
     """
@@ -50,6 +51,6 @@ def compare(
     print(to_json(comparison.as_dict()) if as_json else f"{comparison}\n", end="", flush=True)
     if as_json and comparison.epsilon_charged:  # else the table's notes have said it
         log.info("This spent ε = %g of the privacy budget.", comparison.epsilon_charged)
-    log.info("The report and its plot are in %s.", comparison.folder)
+    log.info("The report and its plots are in %s.", comparison.folder)
     if comparison.mlflow_run_id:
         log.info("To see the runs in MLflow: %s", ui_command(settings))

@@ -13,7 +13,7 @@ from sparsefed.jobs.compare.forecast import announce_secure_runs
 from sparsefed.jobs.compare.lineup import Contender, lineup, without_graph
 from sparsefed.jobs.compare.paper_table import PaperTable, Training
 from sparsefed.jobs.compare.publish import log_training
-from sparsefed.jobs.compare.report import SOCIAL, ModelResults
+from sparsefed.jobs.compare.report import SHUFFLED, SOCIAL, ModelResults
 from sparsefed.jobs.compare.search import SplitSearch, most_epochs
 from sparsefed.jobs.trials.fit import Fit
 from sparsefed.jobs.trials.runner import Trials
@@ -22,11 +22,19 @@ from sparsefed.model.metrics import UserScores, best_scored, list_scores, means,
 from sparsefed.model.modes import mode_of
 from sparsefed.progress import bar
 from sparsefed.tracking.run import Run, start_run
-from sparsefed.tracking.runs_table import PLAIN_MF, child_name, model_name
+from sparsefed.tracking.runs_table import BIASED_MF, BLENDED_MF, PLAIN_MF, child_name, model_name
 
 log = logging.getLogger(__name__)
 
 TestScores = dict[str, UserScores]
+# Left to itself, MLflow may give two curves nearly the same colour.
+COLOURS = {
+    SOCIAL: "#1f77b4",
+    SHUFFLED: "#9467bd",
+    PLAIN_MF: "#ff7f0e",
+    BIASED_MF: "#2ca02c",
+    BLENDED_MF: "#8c564b",
+}
 
 
 class Contenders:
@@ -117,6 +125,8 @@ class Contenders:
         with start_run(trials.config, child_name(config, name), self._parent, began=began) as run:
             trials.describe(run, config)
             run.tags({"sparsefed.model": row_name, "sparsefed.secure": fit.secure})
+            if colour := COLOURS.get(row_name):
+                run.tags({"mlflow.runColor": colour})
             if mode_of(config).uses_links and trials.reads_links and not used_protocol:
                 run.show(protocol="in the clear")
             log_training(run, fit, dataset, means(scores))

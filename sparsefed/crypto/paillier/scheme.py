@@ -149,10 +149,8 @@ class SecretKey:
         ones share it.
         """
         self.public.check(ciphertexts)
-        width, together = (
-            self.public.size.ciphertext_bytes,
-            self.public.size.decrypted_together(bits),
-        )
+        width = self.public.size.ciphertext_bytes
+        together = self.public.size.decrypted_together(bits)
         if not together:
             halves = [factor.residues(ciphertexts, width, 1, 0) for factor in self.factors]
             return [_below(self.private.crt(*pair), bits) for pair in zip(*halves, strict=True)]

@@ -16,8 +16,9 @@ from sparsefed.party.rating.series.snapshot import TALLIES_FILE, Series
 from sparsefed.party.rating.series.stored_user import StoredUser
 from sparsefed.runs.finished import settings_of
 from sparsefed.runs.folder import CHECKPOINT, MODEL
-from sparsefed.tracking.model_places import stores_of
+from sparsefed.tracking.model_places import present_stores, stores_of
 from sparsefed.tracking.model_updates import LoggedModels
+from sparsefed.tracking.receipt import run_key
 
 ID = "Your id."
 ITEMS = "The items that you bought or rated. Your lists leave them out."
@@ -68,7 +69,7 @@ class _Search:
     def read_run(self, run: Path) -> None:
         if (run / MODEL / MODEL_FILE).exists():
             model = load_model(run / MODEL)
-            for where in (str(run), *(f"MLflow at {uri}" for uri in stores_of(run))):
+            for where in (str(run), *_mlflow_places(run)):
                 self.read_model(model, where)
             if (run / CHECKPOINT).exists():
                 for report, row in self._rows_in(model):
@@ -105,6 +106,13 @@ class _Search:
         for report, id_, user in zip(self.reports, self._ids, users, strict=True):
             if user is not None:
                 _add_user(report, user, id_ in series.users, series.segments, where)
+
+
+def _mlflow_places(run: Path) -> list[str]:
+    """The stores that have the run's model, under their present addresses."""
+    keys = [run_key(run) or ""]
+    stores = (place for uri in stores_of(run) for place in present_stores(uri, keys, run) or [uri])
+    return [f"MLflow at {uri}" for uri in stores]
 
 
 def _add_user(

@@ -23,6 +23,7 @@ from sparsefed.tracking.run import start_run
 Edit = Callable[[Model], Model | None]
 """Gives a model without some users, or None if it has none of them."""
 _Act = Callable[[ModelCopy, Path | None], None]
+"""Deals with one copy of a model. It also gets the run's folder, or None if that is deleted."""
 NOT_THERE = (
     "its file is not there. If it has moved, add tracking.uri=NEW_URI. If it is gone with all its "
     "models, say so with `sparsefed forget --retire URI`"

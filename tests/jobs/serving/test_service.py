@@ -15,6 +15,7 @@ from sparsefed.data.links import load_links
 from sparsefed.jobs.serving.following import RunFollower
 from sparsefed.jobs.train import run as training
 from sparsefed.party.rating.series import folder
+from sparsefed.party.rating.series.facts import ListedRun
 from sparsefed.transport import tls
 from tests.support.api import api
 from tests.support.parties import MEMBERS, REMOTE, social_party, wait_until
@@ -224,8 +225,11 @@ def test_a_run_or_an_erasure_under_a_clock_set_ahead_does_not_stay_the_newest(co
 def test_a_new_run_in_a_deleted_ones_folder_is_the_newest(config):
     retrain(config, "odd")
     retrain(config, "even")
+    with folder.holding(Path("a")) as store:  # as an older release listed them
+        store.runs = {path: ListedRun(its.number, its.number) for path, its in store.runs.items()}
     shutil.rmtree("odd")
     retrain(config, "odd")
+    assert [name for name, _ in folder.deleted_older_runs(Path("a"))] == ["odd"]
     assert RunFollower(Path("a"), ()).served.run.name == "odd"
 
 

@@ -121,8 +121,10 @@ def continuing(source: Path, run: Path) -> Iterator[SeriesStore]:
     with holding(source) as store:
         path = _path_from(_folder_of(store), run)
         with store.transaction():
-            if is_new_run:  # a deleted run may have had this folder's name
-                store.runs = {other: its for other, its in store.runs.items() if other != path}
+            if is_new_run and path in (runs := store.runs):
+                # A deleted run had this folder. It stays listed, for ``deleted_older_runs``.
+                deleted = runs.pop(path)
+                store.runs = runs | {f"deleted/{deleted.number}/{run.resolve().name}": deleted}
             store.list_run(path)
         yield store
         leave_copy(store, run)

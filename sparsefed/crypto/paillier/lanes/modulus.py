@@ -114,14 +114,11 @@ class SquareModulus:
     def chains(self, table: np.ndarray, steps: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The results of chains of products, which `montgomery.run_chains` describes."""
         lengths = np.diff(starts)
-        if (
-            lengths.size
-            and (  # the kernel itself checks no index
-                lengths.min() < 1
-                or not SQUARE <= steps.min() <= steps.max() < len(table)
-                or SQUARE in steps[starts[:-1]]
-            )
-        ):
+        if lengths.size and (
+            lengths.min() < 1
+            or not SQUARE <= steps.min() <= steps.max() < len(table)
+            or SQUARE in steps[starts[:-1]]
+        ):  # the kernel itself checks no index
             raise ValueError("a chain does not start with a row of its table, or leaves that table")
         longest_first = np.argsort(-lengths, kind="stable")  # so that the lanes finish together
         lanes = np.zeros((4, LANES), np.int64)

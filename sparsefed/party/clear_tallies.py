@@ -42,7 +42,7 @@ class ClearTallies:
         if opens_term:
             store.term = Term(opened=time.time())
             self._votes[:] = NO_GROUP
-        request = requests.begin(store, request[known], "", opens_term)
+        request = requests.store_pending(store, request[known], "", opens_term)
         counts = self.tally(request, store.epsilon, store.groups)
         admitted, is_kept = np.ones(len(request), bool), np.ones(len(counts), bool)
         requests.settle(store, requests.Answer(admitted, counts, is_kept, ballots_stand=True))

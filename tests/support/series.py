@@ -77,7 +77,7 @@ class Shop:
 
     @contextmanager
     def _forcing(self, request):
-        begin = requests.begin
+        begin = requests.store_pending
 
         def forced_draft(store, votes, askers):
             store.add_users(request.ids)
@@ -90,7 +90,7 @@ class Shop:
             store.each("UPDATE pending SET role = ? WHERE rowid = ?", roles)
             return rows
 
-        with mock.patch.multiple(requests, draft=forced_draft, begin=forced_begin):
+        with mock.patch.multiple(requests, draft=forced_draft, store_pending=forced_begin):
             yield
 
 

@@ -37,9 +37,9 @@ def ledger(
         raise InputError("Give --moved or --restored, and not both.")
     settings = load_config(config, overrides or ())
     policy, book = settings.policy, Ledger(settings.policy)
-    shelf = SeriesRecords(settings, book)
-    settled = shelf.settle_suspended(moved) if moved or restored else None
-    series = shelf.entries()
+    records = SeriesRecords(settings, book)
+    settled = records.settle_suspended(moved) if moved or restored else None
+    series = records.entries()
     listed = (peer if isinstance(peer, str) else peer.subject for peer in policy.peers or ())
     subjects = sorted({*book.read(), *listed})
     peers = {s: {"epsilon_spent": book.spent(s), "epsilon_left": book.left(s)} for s in subjects}

@@ -1,6 +1,6 @@
 """The messages of a private session, which is any number of turns at one series.
 
-rating → social   turn        social → rating   standing; the series is now this session's alone
+rating → social   turn        social → rating   its status; the series is now this session's alone
 then one of:
   rating → social   again     for the latest request, whose replies were lost on the way
   rating → social   pass      which ends the turn
@@ -26,9 +26,10 @@ from sparsefed.party.messages import Digest, Message, SeriesName
 from sparsefed.spans import chunks, spans
 from sparsefed.transport.channel import Channel
 
-AGAIN, PASS = "again", "pass"
+RESEND_ANSWER, END_TURN = "again", "pass"
 NAME_BYTES = 64  # the digest of a user's id, and its full tag
-RECEIPT_BYTES = 36  # a turn's nonce, and a row of its request
+ROW_NUMBER_BYTES = 4
+RECEIPT_BYTES = 32 + ROW_NUMBER_BYTES  # a turn's nonce, and a row of its request
 ITEMS_PER_MESSAGE = 8192
 
 
@@ -37,19 +38,21 @@ class Turn(Message):
     requests: int = Field(ge=0, lt=2**62)  # how many the rating party has seen answered
 
 
-class Standing(Message):
+class SeriesStatus(Message):
+    """How the series stands at the social party, at the start of a turn."""
+
     kind = "standing"
     requests: int = Field(ge=0, lt=2**62)
-    latest: Digest | None  # the nonce of the turn that brought the latest request
+    last_answered_nonce: Digest | None  # of the turn that brought the latest request
     term: Digest | None  # of the current term's keys
-    matching_key: str | None = Field(pattern=r"^[0-9a-f]{32}$")  # its name; None without a list
-    nonce: Digest
+    matching_key_name: str | None = Field(pattern=r"^[0-9a-f]{32}$")  # None without a list
+    nonce: Digest  # drawn for this turn, and names its request
     epsilon_left: float | None = Field(ge=0)
 
     @property
-    def listed(self) -> bool:
+    def has_member_list(self) -> bool:
         """Whether the social party lists its members, and so keeps ballots."""
-        return self.matching_key is not None
+        return self.matching_key_name is not None
 
 
 class Lookups(Message):
@@ -67,7 +70,9 @@ class Tags(Message):
     added: int = Field(ge=0, le=MAX_IDS)
 
 
-class Head(Message):
+class RequestHeader(Message):
+    """The size of the request that follows, if one does."""
+
     kind = "head"
     rows: int = Field(ge=0, le=MAX_IDS)
     withdrawn: int = Field(0, ge=0, le=MAX_IDS)
@@ -75,7 +80,7 @@ class Head(Message):
     trial: bool = False
 
     @property
-    def ends_turn(self) -> bool:
+    def has_no_request(self) -> bool:
         return self.trial or not (self.rows or self.withdrawn)
 
 
@@ -93,12 +98,12 @@ def term_of(public_keys: bytes) -> str:
 
 def receipt_of(nonce: str, row: int) -> bytes:
     """What names a ballot in a withdrawal. It needs no tag, so it outlasts the member's listing."""
-    return bytes.fromhex(nonce) + row.to_bytes(4)
+    return bytes.fromhex(nonce) + row.to_bytes(ROW_NUMBER_BYTES)
 
 
-def session_of(name: SeriesName, standing: Standing, labels: np.ndarray) -> bytes:
+def proof_context(name: SeriesName, status: SeriesStatus, labels: np.ndarray) -> bytes:
     """What a request's proofs are bound to, so that they serve in no other turn."""
-    head = f"{name.id} {standing.requests} {name.groups} {standing.nonce} "
+    head = f"{name.id} {status.requests} {name.groups} {status.nonce} "
     return head.encode() + labels.astype(np.uint8).tobytes()
 
 

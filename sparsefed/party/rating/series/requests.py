@@ -1,6 +1,6 @@
 """From a plan to a request, and from its answer back into the store. Nothing here is sent.
 
-A request passes through ``note``, ``draft``, ``begin`` and ``settle``, in that order.
+A request passes through ``note``, ``draft``, ``store_pending`` and ``settle``, in that order.
 """
 
 from collections.abc import Mapping, Sequence
@@ -76,34 +76,37 @@ def waiting_tags(store: SeriesStore) -> list[tuple[bytes, int, bytes]]:
 
 
 def draft(store: SeriesStore, votes: Mapping[str, int], askers: Sequence[str]) -> Request:
-    """A row for each of these voters, and for each asker who has never asked or voted."""
+    """A row for each of these voters, and for each asker who has never asked or voted.
+
+    All votes start as repeats. ``store_pending`` marks the first ones.
+    """
     groups = dict(votes)
     for id_, user in store.users(askers).items():
         if not user.past_roles:
             groups.setdefault(id_, NO_GROUP)
-    column = np.array(list(groups.values()), np.int64)
-    return Request(list(groups), np.where(column == NO_GROUP, ASK, REPEAT_VOTE), column)
+    group_of_row = np.array(list(groups.values()), np.int64)
+    return Request(list(groups), np.where(group_of_row == NO_GROUP, ASK, REPEAT_VOTE), group_of_row)
 
 
-def begin(store: SeriesStore, request: Request, nonce: str, opens_term: bool) -> Request:
+def store_pending(store: SeriesStore, request: Request, nonce: str, opens_term: bool) -> Request:
     """Store the request as pending, and return it with its first votes marked.
 
     A first voter's tally counts only the other first voters. A few of them among many standing
     ballots would count almost nobody, so they stay repeat votes, and get no tally.
     """
-    users, votes = store.users(request.ids), request.roles != ASK
+    users, is_vote = store.users(request.ids), request.roles != ASK
     has_voted = np.array([bool(users[id_].past_roles & VOTED) for id_ in request.ids], bool)
-    votes_first, roles, reach = votes & ~has_voted, request.roles, 0.0
+    votes_first, roles, first_voters_share = is_vote & ~has_voted, request.roles, 0.0
     if votes_first.any():
-        ballots = store.value("SELECT count(*) FROM users WHERE standing") + votes.sum()
-        reach = float(votes_first.sum() / ballots)
-    if reach >= LEAST_REACH:
+        ballots = store.value("SELECT count(*) FROM users WHERE standing") + is_vote.sum()
+        first_voters_share = float(votes_first.sum() / ballots)
+    if first_voters_share >= LEAST_REACH:
         roles = np.where(votes_first, FIRST_VOTE, roles)
     store.empty("pending")
     rows = zip((users[id_].row for id_ in request.ids), roles.tolist(), strict=True)
     store.each("INSERT INTO pending VALUES (?, ?)", rows)
     store.rows("UPDATE withdrawals SET sent = 1")
-    store.pending = Pending(nonce, reach, opens_term)
+    store.pending = Pending(nonce, first_voters_share, opens_term)
     return Request(request.ids, roles, request.votes)
 
 
@@ -113,23 +116,25 @@ def settle(store: SeriesStore, answer: Answer) -> None:
     assert pending is not None
     if pending.opens_term:  # the social party has deleted all earlier ballots
         store.rows("UPDATE users SET receipt = NULL WHERE receipt IS NOT NULL")
+    # A user who was withdrawn or erased meanwhile has no row here, and nothing is stored for it.
+    # The store has then already noted its role, and queued its ballot's withdrawal.
     taken_roles, receipts, tallied = [], [], []
-    for place, ((user, role), admitted) in enumerate(zip(rows, answer.admitted, strict=True)):
-        # A refused vote is marked too. It may have been no first one, and next time it is a repeat.
+    for place, ((user_row, role), admitted) in enumerate(zip(rows, answer.admitted, strict=True)):
+        # A refused vote may mean that the user has voted before, so the next one goes as a repeat.
         if admitted or role != ASK:
-            taken_roles.append((role_bit(role), user))
+            taken_roles.append((role_bit(role), user_row))
         if admitted and role != ASK and answer.ballots_stand:
-            receipts.append((receipt_of(pending.nonce, place), user))
+            receipts.append((receipt_of(pending.nonce, place), user_row))
         if admitted and role != REPEAT_VOTE:
-            tallied.append((user, role))
-    store.each("UPDATE users SET deeds = deeds | ? WHERE row = ?", taken_roles)
+            tallied.append((user_row, role))
+    store.add_roles(taken_roles)
     store.each("UPDATE users SET standing = 1, receipt = ? WHERE row = ?", receipts)
     store.add_tallies(
-        (user, role, 1.0 if role == ASK else pending.reach, counts)
-        for (user, role), counts, is_kept in zip(
+        (user_row, role, 1.0 if role == ASK else pending.reach, counts)
+        for (user_row, role), counts, is_kept in zip(
             tallied, answer.counts, answer.is_kept, strict=True
         )
-        if is_kept and user is not None  # else one of the parties has erased the user since
+        if is_kept and user_row is not None  # else one of the parties has erased the user since
     )
     store.rows("DELETE FROM withdrawals WHERE sent")
     store.requests += 1

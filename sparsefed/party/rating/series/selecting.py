@@ -23,9 +23,9 @@ from sparsefed.party.rating.series.member_tags import MemberTags
 from sparsefed.party.rating.series.requests import Plan
 from sparsefed.party.rating.series.store import SeriesStore, id_from
 from sparsefed.party.series import messages
-from sparsefed.party.series.messages import Head, Lookups, Tags
-from sparsefed.party.series.pace import Pace
+from sparsefed.party.series.messages import Lookups, RequestHeader, Tags
 from sparsefed.party.series.request import Request
+from sparsefed.party.series.turn_timer import TurnTimer
 from sparsefed.spans import ceil_div
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ class RowSelector:
     folder: Path
     """Where the members' tags are kept."""
     peer: Connection
-    pace: Pace
+    timer: TurnTimer
     plan: Plan
     opens_term: bool
 
@@ -67,20 +67,22 @@ class RowSelector:
 
     def select_members(self, key_name: str) -> Selection:
         """Only members take part. Of the other candidates, the social party sees no id."""
-        store, known = self.store, self.store.tag_list
-        if known.key_name != key_name:
+        store, stored_list = self.store, self.store.tag_list
+        if stored_list.key_name != key_name:
             store.drop_tags()
         tags = MemberTags(
-            self.folder, key_name, known.ever_sent, self.config.privacy.max_peer_members
+            self.folder, key_name, stored_list.ever_sent, self.config.privacy.max_peer_members
         )
-        # A sign-up reads no waiting voter, unless the members or their key have changed.
-        all_vote = self.opens_term or bool(self.plan.votes) or known.key_name != key_name
-        votes = self._voters() if all_vote else {}
+        # A sign-up skips the waiting voters, who may be many. A new key has them looked up again.
+        includes_waiting = (
+            self.opens_term or bool(self.plan.votes) or stored_list.key_name != key_name
+        )
+        votes = self._voters() if includes_waiting else {}
         request = requests.draft(store, votes, self.plan.askers)
         self._look_up(request.ids, tags)
-        if (now := TagList(key_name, tags.version, tags.ever_sent)) != known:
-            store.tag_list = now
-            if not all_vote:
+        if (current_list := TagList(key_name, tags.version, tags.ever_sent)) != stored_list:
+            store.tag_list = current_list
+            if not includes_waiting:  # the list has changed, so some of them may have joined
                 request = requests.draft(store, self._voters_who_joined(tags), self.plan.askers)
             log.info(
                 "The social party lists %s members, and has listed %s different ones so far.",
@@ -103,10 +105,12 @@ class RowSelector:
 
     def _still_consenting(self, votes: Mapping[str, int]) -> dict[str, int]:
         """Leave out voters of an earlier training who have left ``data.consent`` since."""
-        if votes.keys() <= self.plan.votes.keys():
+        if votes.keys() <= self.plan.votes.keys():  # the plan's maker has checked those
             return dict(votes)
         consenting = read_consent(self.config.data)
-        return {id_: its for id_, its in votes.items() if consenting is None or id_ in consenting}
+        return {
+            id_: group for id_, group in votes.items() if consenting is None or id_ in consenting
+        }
 
     def _look_up(self, ids: Sequence[str], tags: MemberTags) -> None:
         """Get the tags of the users who have none, and bring the members' tags up to date."""
@@ -117,7 +121,7 @@ class RowSelector:
         self.store.add_tags(
             new, matching.look_up(channel, self.peer.pool, self._digests(new), count)
         )
-        with self.pace.copying_tags():
+        with self.timer.copying_tags():
             news = Tags.receive(channel)
             self._check_room(news, len(tags))
             removed = messages.receive_joined(channel, "members", news.removed, TAG_BYTES)
@@ -151,8 +155,10 @@ class RowSelector:
         return Selection(request[np.array(rows, np.int64)], [names[row] for row in rows])
 
     def _check_overlap(self, ids: Sequence[str], common: int, members: int) -> None:
-        if self.peer.local and not common:  # it then says why, as it knows both kinds of id
-            Head(rows=0, candidates=len(ids)).send(self.peer.channel)
+        """Warn of few common users, and refuse none."""
+        # A local social party sees both sides' ids. An empty header has it explain the mismatch.
+        if self.peer.local and not common:
+            RequestHeader(rows=0, candidates=len(ids)).send(self.peer.channel)
         self.peer.check_overlap(ids, common, members)
 
     def _digests(self, ids: Sequence[str]) -> list[bytes]:

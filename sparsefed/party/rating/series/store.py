@@ -191,6 +191,10 @@ class SeriesStore(Database):
         rows = zip(stored(ids), self._hashes(ids), strict=True)
         self.each(f"INSERT OR IGNORE INTO users (id, deeds) VALUES (?, {earlier})", rows)
 
+    def add_roles(self, roles: Iterable[tuple[int, int | None]]) -> None:
+        """Add to users' past roles. Each is given as ASKED or VOTED, and a row of ``users``."""
+        self.each("UPDATE users SET deeds = deeds | ? WHERE row = ?", roles)
+
     def add_tags(self, ids: Sequence[str], tags: Sequence[bytes]) -> None:
         self.each("UPDATE users SET tag = ? WHERE id = ?", zip(tags, stored(ids), strict=True))
 
@@ -363,7 +367,7 @@ class SeriesStore(Database):
             for place, (row, role) in enumerate(self.pending_rows()):
                 if row is None or row not in users:
                     continue
-                self.rows("UPDATE users SET deeds = deeds | ? WHERE row = ?", role_bit(role), row)
+                self.add_roles([(role_bit(role), row)])
                 if role != ASK and users[row].tag:  # without tags, no ballots are kept
                     receipt = receipt_of(pending.nonce, place)
                     self.rows("REPLACE INTO withdrawals (receipt) VALUES (?)", receipt)

@@ -34,39 +34,47 @@ class RequestHandler:
         ``record`` is that record, or for a new series one in memory.
         """
         with uninterrupted():
-            if record.path is None:  # before the charge: a charged series without a record is over
+            # Save first: a crash after the charge would else leave a paid series with no record.
+            if record.path is None:
                 record.seal_in(folder)
                 record.save_as(folder / RECORD)
-            if ledger := self.peer.ledger:
+            if ledger := self.peer.ledger:  # it charges each series once, and later does nothing
                 ledger.charge(self.peer.identity, record.epsilon, self.name.id)
             with SeriesRecord.opened(folder / RECORD) as stored:
-                barred = self._commit(request, stored)
+                barred = self._commit_and_wait(request, stored)
                 self._report(request, stored, barred)  # only now, or the metrics would time it
 
-    def _commit(self, request: Verified, record: SeriesRecord) -> int:
-        """Commit the roles, ballots and replies together. Return the number of barred rows."""
-        sizes, wants_tally = (self.name.groups, self.most_friends), request.roles != REPEAT_VOTE
+    def _commit_and_wait(self, request: Verified, record: SeriesRecord) -> int:
+        """Commit the roles, ballots and replies together. Return the number of barred rows.
+
+        Two waits hide how long the work took: one for the whole request, and one within it for
+        the step that reads links.
+        """
+        groups, wants_tally = self.name.groups, request.roles != REPEAT_VOTE
         rows = len(request.roles) + len(request.withdrawn)
-        step = deadline.step_seconds(rows, int(wants_tally.sum()), *sizes)
+        request_seconds = deadline.step_seconds(
+            rows, int(wants_tally.sum()), groups, self.most_friends
+        )
         with record.committing():
             if record.ended:
                 raise PeerError("its operator has just ended this series")
             if request.opens_term and request.rows.listed:
                 record.open_term(request.term)
             record.withdraw(request.withdrawn)
-            started = time.monotonic()  # no named member has been read yet
+            started = time.monotonic()  # before the index is read for any row
             verdict = tallying.admit(record, request)
-            # Refused rows and withdrawals cost the peer nothing, and enough of them make a request
-            # too large for its deadline. So reading the links has one that they cannot move.
+            # The peer could pad a request with junk until its time is only rounded. So the wait
+            # for the links follows from the answered tallies alone, which junk does not change.
             tallies = int((wants_tally & verdict.gets_reply).sum())
-            with deadline.lasting_for_tallies(tallies, *sizes):
+            with deadline.lasting_for_tallies(tallies, groups, self.most_friends):
                 replies = tallying.add_up(record, request, verdict, self.symmetrize, self.pool)
             tallying.keep_replies(record, request, verdict, replies)
-        deadline.wait_for_step(started, step)
+        deadline.wait_for_step(started, request_seconds)
         return verdict.barred
 
     def _report(self, request: Verified, record: SeriesRecord, barred: int) -> None:
         counts, number = np.bincount(request.roles, minlength=protocol.LABELS), record.requests - 1
+        is_charged = number == 0 and self.peer.ledger is not None
         self.peer.count("requests")
         self.peer.log.info(
             "Answered request %d of series %s%s: %s asks, %s first votes, %s repeat votes and %s "
@@ -74,7 +82,7 @@ class RequestHandler:
             *(number, self.name.id, ", which opened a term" if request.opens_term else ""),
             *(f"{counts[role]:,}" for role in (ASK, FIRST_VOTE, REPEAT_VOTE)),
             f"{len(request.withdrawn):,}",
-            "No new charge." if number else f"Charged epsilon {record.epsilon:g}.",
+            f"Charged epsilon {record.epsilon:g}." if is_charged else "No new charge.",
         )
         if barred:
             self.peer.count("refusals")

@@ -17,9 +17,16 @@ from sparsefed.party import matching
 from sparsefed.party.members import Members
 from sparsefed.party.messages import SeriesName
 from sparsefed.party.series import messages
-from sparsefed.party.series.messages import NAME_BYTES, RECEIPT_BYTES, Head, Lookups, Standing, Tags
-from sparsefed.party.series.pace import Pace
+from sparsefed.party.series.messages import (
+    NAME_BYTES,
+    RECEIPT_BYTES,
+    Lookups,
+    RequestHeader,
+    SeriesStatus,
+    Tags,
+)
 from sparsefed.party.series.request import ASK
+from sparsefed.party.series.turn_timer import TurnTimer
 from sparsefed.party.social.admitted_peer import AdmittedPeer
 from sparsefed.party.social.index.folder import MemberIndex
 from sparsefed.party.social.index.generation import Generation
@@ -44,16 +51,16 @@ class ListedMembers:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RequestReceiver:
-    """Receives the request of one turn, after that turn's ``standing`` has been sent."""
+    """Receives the request of one turn, after that turn's status has been sent."""
 
     config: Config
     members: ListedMembers | Members
     channel: Channel
-    pace: Pace
+    timer: TurnTimer
     pool: Pool
     peer: AdmittedPeer
     name: SeriesName
-    standing: Standing
+    status: SeriesStatus
     record: SeriesRecord
 
     @property
@@ -66,17 +73,21 @@ class RequestReceiver:
     def receive(self) -> Verified | None:
         """The request, or None if the rating party ends its turn without one."""
         lookups = Lookups.receive(self.channel)
-        # Without a list of members no ballot stands, so each request brings its own keys.
-        term = None if lookups.new_term or not self.standing.listed else self._current_term()
+        # Without a list of members no ballot is kept, so each request opens a term of its own.
+        opens_term = lookups.new_term or not self.status.has_member_list
+        term = None if opens_term else self._current_term()
         self._check_room(lookups.count)
         if isinstance(self.members, ListedMembers):
-            head = self._answer_lookups(self.members.generation, lookups)
-            if head.ends_turn:
+            self._answer_lookups(self.members.generation, lookups)
+            header = self._receive_header(self.members.generation, opens_term)
+            if header.has_no_request:
                 return None
-            rows, withdrawn = self._receive_names(self.members, head)
-            return self._receive_ballots(term, rows, head.rows, withdrawn)
-        matched, head = self._match_hidden(self.members, lookups)
-        return None if head.ends_turn else self._receive_ballots(term, matched, head.rows, [])
+            rows, withdrawn = self._receive_names(self.members, header)
+            return self._receive_ballots(term, rows, header.rows, withdrawn)
+        matched, header = self._match_hidden(self.members, lookups)
+        return (
+            None if header.has_no_request else self._receive_ballots(term, matched, header.rows, [])
+        )
 
     def _current_term(self) -> Term:
         term = self.record.term
@@ -84,21 +95,24 @@ class RequestReceiver:
             raise PeerError("this series has no term with that many groups")
         return term
 
-    def _answer_lookups(self, generation: Generation, lookups: Lookups) -> Head:
+    def _answer_lookups(self, generation: Generation, lookups: Lookups) -> None:
         """Put our key on the peer's blinded ids, and send it the members' tags that it lacks."""
         if (ledger := self.peer.ledger) and lookups.count:
             limit = self.config.policy.max_lookups
             count_lookups(ledger.series_folder, self.peer.identity, lookups.count, limit)
         matching.answer(self.channel, self.pool, generation.key.scalar, lookups.count)
-        with self.pace.copying_tags():
+        with self.timer.copying_tags():
             self._send_tags(generation, lookups.version)
-        if lookups.new_term:
-            self.pace.allow(SECONDS_PER_VOTER * self.record.count_ballots())
-        head = Head.receive(self.channel)
-        if head.candidates:
+
+    def _receive_header(self, generation: Generation, opens_term: bool) -> RequestHeader:
+        """Wait for the request's size. Refuse a term in which no user is a member."""
+        if opens_term:  # the peer is busy with all its voters meanwhile
+            self.timer.extend(SECONDS_PER_VOTER * self.record.count_ballots())
+        header = RequestHeader.receive(self.channel)
+        if header.candidates:
             ours, style = len(generation), generation.id_style
-            self.peer.report_overlap(head.rows, head.candidates, ours, style, fatal=True)
-        return head
+            self.peer.report_overlap(header.rows, header.candidates, ours, style, fatal=True)
+        return header
 
     def _send_tags(self, generation: Generation, their_version: str | None) -> None:
         """Send what has changed since the peer's version, or for an unknown one the whole list."""
@@ -114,26 +128,35 @@ class RequestReceiver:
         messages.send_joined(channel, "members", changes.removed, TAG_BYTES)
         messages.send_joined(channel, "members", changes.added, TAG_BYTES)
 
-    def _receive_names(self, members: ListedMembers, head: Head) -> tuple[NamedRows, list[bytes]]:
-        """The request's rows, and the receipts of the ballots that it withdraws."""
-        self._check_room(head.rows + head.withdrawn)
-        names = messages.receive_items(self.channel, "names", head.rows, NAME_BYTES)
-        withdrawn = messages.receive_items(self.channel, "withdrawn", head.withdrawn, RECEIPT_BYTES)
+    def _receive_names(
+        self, members: ListedMembers, header: RequestHeader
+    ) -> tuple[NamedRows, list[bytes]]:
+        """Receive each row's digest and full tag, and the receipts of the withdrawn ballots."""
+        self._check_room(header.rows + header.withdrawn)
+        names = messages.receive_items(self.channel, "names", header.rows, NAME_BYTES)
+        withdrawn = messages.receive_items(
+            self.channel, "withdrawn", header.withdrawn, RECEIPT_BYTES
+        )
         return NamedRows(members.index, members.generation, names), withdrawn
 
-    def _match_hidden(self, members: Members, lookups: Lookups) -> tuple[MatchedRows, Head]:
+    def _match_hidden(
+        self, members: Members, lookups: Lookups
+    ) -> tuple[MatchedRows, RequestHeader]:
         """Find our users among the request's rows, without showing the peer who they are."""
         padded = self.config.policy.max_members
         found = self.peer.match_one_sided(self.channel, self.pool, members, lookups.count, padded)
-        head = Head.receive(self.channel)
-        if (head.rows, head.withdrawn) != (lookups.count, 0):
+        header = RequestHeader.receive(self.channel)
+        if (header.rows, header.withdrawn) != (lookups.count, 0):
             raise PeerError("a 'head' message is garbled: it does not fit the matching")
-        return MatchedRows(members, found), head
+        return MatchedRows(members, found), header
 
     def _receive_ballots(
         self, term: Term | None, rows: NamedRows | MatchedRows, count: int, withdrawn: list[bytes]
     ) -> Verified:
-        """Receive the rows' roles and ballots, and check the proofs. No ``term`` opens one."""
+        """Receive the rows' roles and ballots, and check the proofs.
+
+        If ``term`` is None, the request opens a new one, and brings its public keys.
+        """
         roles = protocol.receive_labels(self.channel, count)
         askers, opens_term = int(np.count_nonzero(roles == ASK)), term is None
         if term is None:
@@ -141,17 +164,17 @@ class RequestReceiver:
             term = Term(messages.term_of(keys), keys.hex())
         elif askers:
             self._check_room(count, min(askers * self.most_friends, self.record.count_ballots()))
-        session, keys = (
-            messages.session_of(self.name, self.standing, roles),
-            bytes.fromhex(term.keys),
-        )
-        ballots = protocol.receive_ballots(self.channel, self.pool, session, keys, count - askers)
-        return Verified(self.standing.nonce, term, opens_term, rows, roles, ballots, withdrawn)
+        context = messages.proof_context(self.name, self.status, roles)
+        keys = bytes.fromhex(term.keys)
+        ballots = protocol.receive_ballots(self.channel, self.pool, context, keys, count - askers)
+        return Verified(self.status.nonce, term, opens_term, rows, roles, ballots, withdrawn)
 
     def _check_room(self, rows: int, standing_ballots: int = 0) -> None:
         """Refuse what would not fit in memory. It judges by sizes that show no link."""
-        in_memory = 0 if self.standing.listed else self.config.policy.max_members
-        room = memory.buffer_bytes(self.config.compute, "social", max(rows, in_memory), 1)
+        padded_members = 0 if self.status.has_member_list else self.config.policy.max_members
+        room = memory.buffer_bytes(
+            self.config.compute, "social", users=max(rows, padded_members), factors=1
+        )
         points = (rows + standing_ballots) * (self.name.groups + 1)
         if points * protocol.BYTES_PER_POINT > room:
             raise LimitError(

@@ -46,10 +46,11 @@ class Term:
 class PastRoles:
     """ASKED and VOTED as bits, with an entry for each member that was looked up."""
 
-    open: np.ndarray
-    """Taken as a listed member. A refusal may show these."""
-    quiet: np.ndarray
-    """Taken where being a member may have meant having a link. These bar a row silently."""
+    refusable: np.ndarray
+    """Taken under ``data.members``. A row that these bar is refused, which shows no link."""
+    secret: np.ndarray
+    """Taken where being a member may have meant having a link. A row that these bar is never
+    refused: it is answered with noise alone."""
 
 
 class SeriesRecord(Database):
@@ -57,7 +58,7 @@ class SeriesRecord(Database):
 
     FORMAT = 3
     SCHEMA = f"""
-        -- The two columns are the open and the quiet past roles.
+        -- The two columns are the refusable and the secret past roles.
         CREATE TABLE roles (member BLOB PRIMARY KEY, deeds INTEGER, quiet INTEGER) WITHOUT ROWID;
         CREATE TABLE replies (member BLOB, reply BLOB);
         {_NEW_IN_FORMAT_3}
@@ -164,13 +165,13 @@ class SeriesRecord(Database):
 
     def past_roles(self, members: Sequence[bytes]) -> PastRoles:
         rows = self.among("SELECT * FROM roles WHERE member IN (...)", members)
-        found = {member: (open_, quiet) for member, open_, quiet in rows}
+        found = {member: (refusable, secret) for member, refusable, secret in rows}
         bits = np.array([found.get(member, (0, 0)) for member in members], np.int64)
         return PastRoles(*bits.reshape(-1, 2).T)
 
-    def add_roles(self, members: Sequence[bytes], bits: Iterable[int], quiet: bool) -> None:
+    def add_roles(self, members: Sequence[bytes], bits: Iterable[int], secret: bool) -> None:
         """Note that each member has asked or voted. Nothing ever takes that back."""
-        columns = ((0, bit) if quiet else (bit, 0) for bit in bits)
+        columns = ((0, bit) if secret else (bit, 0) for bit in bits)
         self.each(
             "INSERT INTO roles VALUES (?, ?, ?) ON CONFLICT (member) DO UPDATE "
             "SET deeds = deeds | excluded.deeds, quiet = quiet | excluded.quiet",
@@ -242,7 +243,7 @@ class SeriesRecord(Database):
                 "REPLACE INTO erased SELECT member FROM roles WHERE member IN (...)", members
             )
         self.compact()
-        return list(map(bool, past.open | past.quiet))
+        return list(map(bool, past.refusable | past.secret))
 
     def erased(self, members: Sequence[bytes]) -> set[bytes]:
         """Those of these members who have taken no role since they were erased."""

@@ -12,8 +12,16 @@ from sparsefed.data.user_ids import IdRule
 from sparsefed.errors import PeerError
 from sparsefed.party.members import Members
 from sparsefed.party.messages import DONE, SeriesName
-from sparsefed.party.series.messages import AGAIN, PASS, Answered, Standing, Turn, send_items
-from sparsefed.party.series.pace import Pace
+from sparsefed.party.series.messages import (
+    END_TURN,
+    RESEND_ANSWER,
+    ROW_NUMBER_BYTES,
+    Answered,
+    SeriesStatus,
+    Turn,
+    send_items,
+)
+from sparsefed.party.series.turn_timer import TurnTimer
 from sparsefed.party.social.admitted_peer import AdmittedPeer
 from sparsefed.party.social.index.folder import MemberIndex
 from sparsefed.party.social.series.answering import RequestHandler
@@ -82,18 +90,18 @@ class SeriesSession:
         channel, timeout = self._channel, self._config.peer.timeout
         # A local peer is our own user's process, which may be suspended for any time.
         patience = timeout + SPARE_SECONDS if self._peer.ledger else float("inf")
-        with closing(Pace(channel, patience)) as pace:
+        with closing(TurnTimer(channel, patience)) as timer:
             with self._records.holding(self._name.id, WAIT_TIMEOUTS * timeout) as folder:
-                if not self._serve(turn, folder, pace):
+                if not self._serve(turn, folder, timer):
                     return
                 with SeriesRecord.opened(folder / RECORD) as record:
                     refused, term, replies = record.refused, _term_name(record), record.replies()
             left = self._peer.epsilon_left
             Answered(refused=len(refused), term=term, epsilon_left=left).send(channel)
-            send_items(channel, "refused", (row.to_bytes(4) for row in refused))
+            send_items(channel, "refused", (row.to_bytes(ROW_NUMBER_BYTES) for row in refused))
             protocol.send_replies(channel, replies, self._name.groups)
 
-    def _serve(self, turn: Turn, folder: Path, pace: Pace) -> bool:
+    def _serve(self, turn: Turn, folder: Path, timer: TurnTimer) -> bool:
         """Do the part of a turn that needs the series. Return whether replies are to be sent."""
         channel, peer, name = self._channel, self._peer, self._name
         with (
@@ -101,26 +109,26 @@ class SeriesSession:
             closing(self._open(folder, turn, members)) as record,
         ):
             key = members.generation.key.name if isinstance(members, ListedMembers) else None
-            standing = Standing(
+            status = SeriesStatus(
                 requests=record.requests,
-                latest=record.latest,
+                last_answered_nonce=record.latest,
                 term=_term_name(record),
-                matching_key=key,
+                matching_key_name=key,
                 nonce=secrets.token_hex(32),
                 epsilon_left=peer.epsilon_left,
             )
-            standing.send(channel)
-            if channel.next_kind() == PASS:
-                channel.recv(PASS, 0)
+            status.send(channel)
+            if channel.next_kind() == END_TURN:
+                channel.recv(END_TURN, 0)
                 return False
-            if channel.next_kind() == AGAIN:
-                channel.recv(AGAIN, 0)
+            if channel.next_kind() == RESEND_ANSWER:
+                channel.recv(RESEND_ANSWER, 0)
                 if not record.requests:
                     raise PeerError("this series has no replies to send again")
                 peer.log.info("Sending series %s its latest replies again.", name.id)
                 return True
             receiver = RequestReceiver(
-                self._config, members, channel, pace, self._pool, peer, name, standing, record
+                self._config, members, channel, timer, self._pool, peer, name, status, record
             )
             if (request := receiver.receive()) is None:
                 return False

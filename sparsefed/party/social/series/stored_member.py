@@ -56,5 +56,5 @@ def members_in(
         )
         if roles
         else None
-        for member, key, roles in zip(members, keys, past.open | past.quiet, strict=True)
+        for member, key, roles in zip(members, keys, past.refusable | past.secret, strict=True)
     ]

@@ -57,7 +57,7 @@ def in_memory(folder: Path, listed: bool, rule: IdRule) -> SeriesRecord | None:
     record.take_seal(folder, (old.seal, old.sealed_at))
     # It does not say whether its members were listed, so a role may show that a user had a link.
     for ids, bit in ((old.roles.asked, ASKED), (old.roles.voted, VOTED)):
-        record.add_roles(record.hashes(rule.digests(ids)), [bit] * len(ids), quiet=True)
+        record.add_roles(record.hashes(rule.digests(ids)), [bit] * len(ids), secret=True)
     path = folder / f"replies-{old.batches - 1}"
     replies = path.read_bytes() if path.exists() else b""
     if old.keys and hashlib.sha256(replies).hexdigest() == old.replies:

@@ -339,7 +339,7 @@ def test_the_deadline_allows_for_withdrawals_and_starts_before_a_member_is_read(
 def test_replies_cannot_be_asked_for_again_before_there_are_any(shop, ledger):
     set_facts(shop, pending=Pending("0" * 64, 1.0))
     with (
-        mock.patch.object(line, "PASS", line.AGAIN),
+        mock.patch.object(line, "END_TURN", line.RESEND_ANSWER),
         refused_for_free(ledger, "no replies to send again"),
         folder.holding(shop.run) as store,
     ):

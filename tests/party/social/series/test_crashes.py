@@ -138,8 +138,8 @@ def attempt(path, victim=None, step=None):
             send(channel, replies, groups)
 
         protocol.send_replies = noted
-        guest = AdmittedPeer("CN=rating", logging.getLogger("sparsefed.social"), ledger_in(path))
-        SocialSession(config_with(MEMBERS), links_of(RING), channel, guest).run(
+        peer = AdmittedPeer("CN=rating", logging.getLogger("sparsefed.social"), ledger_in(path))
+        SocialSession(config_with(MEMBERS), links_of(RING), channel, peer).run(
             Hello.receive(channel)
         )
 

@@ -12,7 +12,7 @@ from sparsefed import PeerError, load_config
 from sparsefed.party.rating.series import folder
 from sparsefed.party.social.preflight import Admission
 from sparsefed.party.social.series.record import SeriesRecord
-from sparsefed.party.social.status import Status
+from sparsefed.party.social.service.status import Status
 from sparsefed.protocols.tally import protocol
 from sparsefed.transport.certificates import write_trial_set
 from tests.support.parties import MEMBERS, NOISELESS, RING, links_of, social_party, tls_keys

@@ -191,6 +191,18 @@ def test_voters_whom_a_short_list_kept_out_of_a_term_vote_before_the_next_ask(pl
     assert shop.ask("...a")[3] == [0, 1, 1]
 
 
+def test_a_voter_who_is_erased_while_its_request_is_pending_is_withdrawn(shop, ledger):
+    with (
+        mock.patch.object(protocol, "read_replies", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        shop.ask("......v.v")
+    with folder.holding(shop.run) as store:
+        store.erase(["user6"], [])
+    assert ballots(ledger) == 5
+    assert shop.ask(".......a") == {7: [0, 0, 1]} and ballots(ledger) == 4
+
+
 def test_a_receipt_withdraws_nothing_in_another_series_or_a_later_term(shop, ledger, tmp_path):
     with folder.reading(shop.run) as store:
         receipts = [receipt for (receipt,) in store.rows("SELECT receipt FROM users")]

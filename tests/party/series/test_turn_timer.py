@@ -11,8 +11,8 @@ from sparsefed.errors import PeerError
 from sparsefed.party.messages import SeriesName
 from sparsefed.party.rating.connection import Connection
 from sparsefed.party.rating.series import line
-from sparsefed.party.series.messages import Lookups, Standing, Turn
-from sparsefed.party.series.pace import SECONDS_PER_BYTE, SECONDS_PER_TAG_BYTE, Pace
+from sparsefed.party.series.messages import Lookups, SeriesStatus, Turn
+from sparsefed.party.series.turn_timer import SECONDS_PER_BYTE, SECONDS_PER_TAG_BYTE, TurnTimer
 from sparsefed.party.social.series import session
 from sparsefed.party.social.series.records import SeriesRecords
 from sparsefed.protocols.tally import protocol
@@ -35,7 +35,7 @@ def stall(shop):
     """Begin a turn, announce look-ups, and never send them."""
     peer = Connection(config_with(REMOTE, PRIVATE, {"privacy.epsilon": NOISELESS}), ["x"], None)
     peer.greet(SeriesName(id=shop.fact("id"), groups=3), Turn(requests=shop.fact("requests")))
-    Standing.receive(peer.channel)
+    SeriesStatus.receive(peer.channel)
     Lookups(count=100_000, new_term=False, version=None).send(peer.channel)
     return closing(peer)
 
@@ -118,9 +118,9 @@ def test_a_session_without_an_index_begins_no_turn_on_links_that_were_replaced(t
 def test_only_messages_earn_time_and_tags_earn_less():
     ours, theirs = channel_pair()
     with ours, theirs:
-        pace = Pace(ours, 1.0)
+        timer = TurnTimer(ours, 1.0)
         ours.send("ballots", bytes(10_000))
-        with pace.copying_tags():
+        with timer.copying_tags():
             ours.send("members", bytes(10_000))
         for _ in range(10):  # many short waits add up
             ours.on_wait(0.099 + 1000 * (SECONDS_PER_BYTE + SECONDS_PER_TAG_BYTE))

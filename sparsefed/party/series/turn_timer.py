@@ -12,7 +12,7 @@ SECONDS_PER_BYTE = 1e-4
 SECONDS_PER_TAG_BYTE = 1e-5  # the members' tags are only copied
 
 
-class Pace:
+class TurnTimer:
     """Limits how long one party waits for the other, over a whole turn.
 
     It waits ``seconds`` in all, and longer for each byte of the turn's messages. Time that it
@@ -24,7 +24,7 @@ class Pace:
         self._counted_bytes, self._rate = channel.message_bytes, SECONDS_PER_BYTE
         channel.on_wait = self._note_wait
 
-    def allow(self, seconds: float) -> None:
+    def extend(self, seconds: float) -> None:
         """Wait this much longer, for work that sends no bytes."""
         self._allowed += seconds
 

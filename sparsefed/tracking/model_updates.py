@@ -59,9 +59,9 @@ class LoggedModels:
                         self._keys_in[uri].add(key)
             except (InputError, OSError) as error:
                 self._unreadable.append(f"Not all stores that {folder} went to are known. {error}")
-        self._older_runs: list[tuple[str, float]] = []
+        self._legacy_runs: list[tuple[str, float]] = []
         if series_folder.has_series(run):
-            self._older_runs = series_folder.deleted_older_runs(run)
+            self._legacy_runs = series_folder.deleted_legacy_runs(run)
             with series_folder.reading(run) as store:
                 for key, uri in store.logged_models:
                     self._keys_in[uri].add(key)
@@ -132,7 +132,7 @@ class LoggedModels:
         keys_at: dict[str, set[str]] = defaultdict(set)
         problems = []
         for public, keys in sorted(self._keys_in.items()):
-            if self._older_runs or keys - skipped:
+            if self._legacy_runs or keys - skipped:
                 places = self._present_places(public)
                 for place in places:
                     keys_at[place] |= keys
@@ -156,7 +156,7 @@ class LoggedModels:
         """Yield what went wrong in one store, in words."""
         try:
             search = ModelSearch(uri)
-            wanted = (keys | search.keys_of(self._older_runs)) - skipped
+            wanted = (keys | search.keys_of(self._legacy_runs)) - skipped
             copies = [(key, copy) for key in sorted(wanted) for copy in search.copies(key)]
         except Exception as error:  # each kind of store has errors of its own
             yield f"it could not be searched ({short_reason(str(error), uri)})"

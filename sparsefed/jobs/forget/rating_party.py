@@ -101,7 +101,7 @@ def remove_latecomers(run: Path, config: Config, count_before: float) -> None:
     """Remove again those users who were removed while this run's training had them in memory."""
     if not (folder.has_series(run) and (run / TALLIES_FILE).exists()):
         return
-    since = min(count_before, folder.number_of(run))
+    since = min(count_before, folder.count_when_joined(run))
     with folder.reading(run) as store:
         if store.latest_removal <= since:
             return

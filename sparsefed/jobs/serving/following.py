@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -117,7 +118,8 @@ class RunFollower:
     def _best_run(self, current: LoadedRun | None, read_again: bool = False) -> LoadedRun:
         """The newest run that can be loaded, which is ``current`` itself if nothing has changed."""
         first_error: Exception | None = None
-        for run in self._finished_runs():
+        self._update_known_runs()
+        for run in filter(is_finished, self._known_runs):
             try:
                 version = _version_of(run)
                 if current is not None and current.version == version and not read_again:
@@ -133,17 +135,18 @@ class RunFollower:
                 return best
         raise first_error or DataError(f"{self._target} is gone, or is not a finished run.")
 
-    def _finished_runs(self) -> list[Path]:
-        """The runs that could be served, newest first.
+    def _update_known_runs(self) -> None:
+        """Ask the series which runs it has now.
 
-        Any run that is still there can list the others, so each of them may be deleted.
+        Any surviving run leads to that list, so it does not matter which are deleted or damaged.
         """
-        present = [run for run in self._known_runs if is_finished(run)]
-        guide = next(filter(_has_readable_series, present), None)
-        if guide is None or self._pinned:
-            return present
-        self._known_runs = list(dict.fromkeys([*folder.listed_runs(guide), guide]))
-        return [run for run in self._known_runs if is_finished(run)]
+        if self._pinned:
+            return
+        for run in filter(is_finished, self._known_runs):
+            with suppress(SparsefedError, OSError):
+                if folder.has_series(run):
+                    self._known_runs = list(dict.fromkeys([*folder.listed_runs(run), run]))
+                    return
 
     def _load_unless_failed(self, version: RunVersion) -> LoadedRun:
         """Load a run, or repeat its recent error, so that a broken one is not read every second."""
@@ -160,14 +163,16 @@ class RunFollower:
 
 def _load(version: RunVersion, overrides: Sequence[str]) -> LoadedRun:
     config, model = settings_of(version.run, overrides), load_model(version.run)
+    user_ids, item_ids = model.users.ids.ids, model.items.ids.ids
     if isinstance(model, SeriesModel):
         # A training counts as finished just before it drops the users who left while it ran.
-        began = folder.number_of(version.run)
-        for removal in removals_since(began, version.run, model.users.ids.ids):
-            model = removal.edited(model) or model
+        joined_at = folder.count_when_joined(version.run)
+        for removal in removals_since(joined_at, version.run, user_ids):
+            if (without_them := removal.edited(model)) is not None:
+                model = without_them
     # One trial call builds the model's look-up tables now, and not in a caller's time.
-    user = model.users.ids.ids[:1] or ["-"]
-    model.only(user).with_history(user, model.items.ids.ids[:1])
+    any_user = user_ids[:1] or ["-"]
+    model.only(any_user).with_history(any_user, item_ids[:1])
     return LoadedRun(version, config, model)
 
 

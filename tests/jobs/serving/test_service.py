@@ -229,7 +229,7 @@ def test_a_new_run_in_a_deleted_ones_folder_is_the_newest(config):
         store.runs = {path: ListedRun(its.number, its.number) for path, its in store.runs.items()}
     shutil.rmtree("odd")
     retrain(config, "odd")
-    assert [name for name, _ in folder.deleted_older_runs(Path("a"))] == ["odd"]
+    assert [name for name, _ in folder.deleted_legacy_runs(Path("a"))] == ["odd"]
     assert RunFollower(Path("a"), ()).served.run.name == "odd"
 
 
@@ -355,3 +355,12 @@ def test_a_read_only_api_writes_nothing_never_dials_and_follows_the_one_that_doe
         for client in (shared, copy):
             wait_until(lambda client=client: client.source("u1") == "popular")
             assert client.source("u81") == "friends"
+
+
+def test_a_damaged_copy_of_the_series_in_the_newest_run_hides_no_later_erasure(config):
+    retrain(config, "b")
+    with api("a") as client:
+        assert client.run == "b"
+        Path("b/series/series.sqlite").write_bytes(b"nonsense" * 1000)
+        forget("a", ["u1"])
+        wait_until(lambda: client.source("u1") == "popular")

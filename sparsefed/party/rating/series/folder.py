@@ -38,7 +38,10 @@ def has_series(run: Path) -> bool:
 
 
 def has_tallies(run: Path) -> bool:
-    """Whether the run's series has been charged for, or may have been."""
+    """Whether the run's series has made a request, or begun one whose tallies can be fetched.
+
+    Such a series may have been charged for, so deleting it would be a loss.
+    """
     if not has_series(run):
         return False
     with reading_folder(run / FOLDER) as store:
@@ -92,7 +95,7 @@ def holding(run: Path) -> Iterator[SeriesStore]:
 
 @contextmanager
 def holding_folder(folder: Path) -> Iterator[SeriesStore]:
-    """Lock one home or copy and open it for changes, upgrading what an older release wrote."""
+    """Lock one home or copy and open it for changes, upgrading what an earlier version wrote."""
     with locked(folder, wait=True):
         remove_partial_writes(folder)
         if not (folder / STORE).exists():
@@ -110,7 +113,7 @@ def continuing(source: Path, run: Path) -> Iterator[SeriesStore]:
     """Hold the series of the run ``source`` for a training in ``run``.
 
     That lists ``run`` as the series' newest, and leaves it a copy at the end. If the home cannot be
-    written, ``run`` starts a home of its own from it.
+    written, a new ``run`` starts a home of its own from it. One that began in that home fails.
     """
     is_new_run = not has_series(run)
     if not os.access(home := home_of(source), os.W_OK):
@@ -122,7 +125,7 @@ def continuing(source: Path, run: Path) -> Iterator[SeriesStore]:
         path = _path_from(_folder_of(store), run)
         with store.transaction():
             if is_new_run and path in (runs := store.runs):
-                # A deleted run had this folder. It stays listed, for ``deleted_older_runs``.
+                # A deleted run had this folder. It stays listed, for ``deleted_legacy_runs``.
                 deleted = runs.pop(path)
                 store.runs = runs | {f"deleted/{deleted.number}/{run.resolve().name}": deleted}
             store.list_run(path)
@@ -184,38 +187,46 @@ def all_runs(run: Path) -> list[Path]:
     return sorted({*listed_runs(run), *(path for path in beside if _series_in(path) == series)})
 
 
-def number_of(run: Path) -> float:
-    """The series' count when this run joined it, or 0 for a run that it does not list."""
+def count_when_joined(run: Path) -> float:
+    """The value of the series' counter when this run joined it, or 0 if it is not listed.
+
+    That counter rises with each run, erasure and withdrawal, and stands in for a clock. It is a
+    float because earlier versions of sparsefed stored times, above which it goes on.
+    """
     home = home_of(run)
     with reading_folder(home) as store:
         listed = store.runs.get(_path_from(home, run))
     return listed.number if listed else 0.0
 
 
-def deleted_older_runs(run: Path) -> list[tuple[str, float]]:
+def deleted_legacy_runs(run: Path) -> list[tuple[str, float]]:
     """The name and the starting time of each deleted run whose models the series never noted.
 
-    Those were trained by a release that numbered runs by their times.
+    An earlier version of sparsefed trained those. It had no counter, so a run's time stands in.
     """
     home = home_of(run)
     with reading_folder(home) as store:
         series, runs = store.id, store.runs
-    older = {(home / path).resolve(): its for path, its in runs.items() if its.number == its.began}
-    return [(path.name, its.began) for path, its in older.items() if _series_in(path) != series]
+    deleted = []
+    for path, listed in runs.items():
+        folder, is_legacy = (home / path).resolve(), listed.number == listed.began
+        if is_legacy and _series_in(folder) != series:
+            deleted.append((folder.name, listed.began))
+    return deleted
 
 
-def note_logged_model(run: Path, key: str, uri: str) -> None:
-    """Note that the MLflow store at ``uri`` gets the models of the run with this ``key``.
+def note_logged_model(run: Path, tracking_key: str, uri: str) -> None:
+    """Note that the MLflow store at ``uri`` gets this run's models, for a later erasure.
 
-    The run's copy is told too, as it may become the home. This takes no lock, so that MLflow never
-    waits for another training.
+    ``tracking_key`` is the tag by which the run is found there. The run's copy is told too, as it
+    may become the home. This takes no lock, so that MLflow never waits for another training.
     """
     for folder in {home_of(run).resolve(), (run / FOLDER).resolve()}:
-        if os.access(folder / STORE, os.W_OK):  # else the run's own receipt has to do
+        if os.access(folder / STORE, os.W_OK):  # else only tracking-sent.json names the store
             with SeriesStore.opened(folder / STORE) as store:
-                if (key, uri) not in store.logged_models:
+                if (tracking_key, uri) not in store.logged_models:
                     store.upgrade()
-                    store.note_logged_model(key, uri)
+                    store.note_logged_model(tracking_key, uri)
 
 
 def _is_series(folder: Path) -> bool:

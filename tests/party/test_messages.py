@@ -8,7 +8,14 @@ from hypothesis import strategies as st
 from sparsefed.errors import PeerError
 from sparsefed.party.agreement import settings_of
 from sparsefed.party.messages import Hello, Job, Ready, Refusal, Room, SeriesName, UserCount
-from sparsefed.party.series.messages import Answered, Head, Lookups, Standing, Tags, Turn
+from sparsefed.party.series.messages import (
+    Answered,
+    Lookups,
+    RequestHeader,
+    SeriesStatus,
+    Tags,
+    Turn,
+)
 from tests.support.parties import config_with
 
 JOB = Job(product="sums", factors=2, epochs=1, may_stop_early=False, buffer_bytes=2**30)
@@ -19,12 +26,17 @@ SAMPLES = [
     Ready(graph_token="0" * 64, weighted=None),
     JOB,
     Turn(requests=1),
-    Standing(
-        requests=1, latest=None, term=None, matching_key="0" * 32, nonce="0" * 64, epsilon_left=1.0
+    SeriesStatus(
+        requests=1,
+        last_answered_nonce=None,
+        term=None,
+        matching_key_name="0" * 32,
+        nonce="0" * 64,
+        epsilon_left=1.0,
     ),
     Lookups(count=8, new_term=False, version="0" * 64),
     Tags(version="0" * 64, whole=False, removed=0, added=2),
-    Head(rows=1),
+    RequestHeader(rows=1),
     Answered(refused=0, term=None, epsilon_left=None),
     Room(buffer_bytes=2**30),
 ]

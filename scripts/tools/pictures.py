@@ -3,9 +3,9 @@
     pip install playwright
     python scripts/tools/pictures.py
 
-It needs Chromium on PATH. It runs the demo's comparison and three trainings in a temporary folder,
-opens the address that `sparsefed ui` prints, and fails unless one click then shows the social
-model's and plain MF's curves on one chart. With --store, it only looks at that folder's runs.
+It needs Chromium on PATH. It runs the demo's comparison in a temporary folder, opens the address
+that `sparsefed ui` prints, and fails unless one click then shows the social model's and plain MF's
+curves on one chart. With --store, it only looks at the runs that a folder already has.
 """
 
 import argparse
@@ -23,24 +23,14 @@ from playwright.sync_api import Page, sync_playwright
 IMAGES = Path(__file__).resolve().parents[2] / "docs" / "images"
 SPARSEFED = [sys.executable, "-m", "sparsefed"]
 COMPARISON = ["compare", "paper-demo", "compare.protocols=[ins,sen]", "--out", "comparison"]
-LISTS = ["train", "demo", "model.feedback=implicit", "split.new_users=0.2"]
-TRAININGS = [
-    [*LISTS, "model.kind=mf"],
-    [*LISTS, "privacy.release=private", "privacy.epsilon=4"],
-    LISTS,
-]
 # These keep Chromium from calling home.
 OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
 OFFLINE += ["--disable-background-networking", "--disable-component-update"]
 WINDOW = {"width": 2200, "height": 820}
 # The pictures leave out MLflow's menu on the left, and its assistant on the right.
-CHART_AREA = {"x": 198, "y": 150, "width": 1440, "height": 650}
-TABLE_AREA = CHART_AREA | {"height": 510}
+CHART_AREA = {"x": 210, "y": 153, "width": 1412, "height": 596}
+TABLE_AREA = CHART_AREA | {"height": 382}
 PATIENCE_MS, DRAWING_MS = 90_000, 3000
-
-
-def sparsefed(folder: Path, arguments: list[str]) -> None:
-    subprocess.run([*SPARSEFED, *arguments], cwd=folder, check=True)
 
 
 @contextmanager
@@ -106,8 +96,7 @@ def main() -> None:
         return photograph(options.store, options.out)
     with TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        for arguments in (*TRAININGS, COMPARISON):
-            sparsefed(folder, arguments)
+        subprocess.run([*SPARSEFED, *COMPARISON], cwd=folder, check=True)
         shutil.copy(folder / "comparison" / "protocols.png", options.out)
         photograph(folder, options.out)
 

@@ -7,6 +7,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sparsefed.compute.memory import MB
 from sparsefed.files import atomic_write
 
 if TYPE_CHECKING:
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
 
 PANEL_INCHES = (5.5, 3.8)
 DOTS_PER_INCH = 130
-MB = 1e6
 _COSTS = {
     "seconds so far": (1, {"in all": "seconds", "in the protocol": "secure_seconds"}),
     "MB so far": (MB, {"sent": "sent_bytes", "received": "received_bytes"}),

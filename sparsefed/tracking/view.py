@@ -20,7 +20,7 @@ _WIDTHS = {
     "tags.`verdict`": 200,
 }
 # The first section of charts. MLflow adds a chart for every other metric, in a section below.
-_CURVES = ("validation_rmse", "epoch_validation_rmse")
+_CURVE = "validation_rmse"  # of the kept model, so that it ends at the score that was reported
 _BARS = ("test_rmse", "test_ndcg_at_10", "secure_seconds", "total_bytes")
 _OURS = {"deleted": False, "isGenerated": False}
 _SECTION = {"uuid": VIEW, "name": "Quality and cost", "display": True, "isReordered": True}
@@ -45,7 +45,7 @@ _STATE = {
     "isAccordionReordered": True,  # keeps our section first
     "compareRunSections": [_SECTION | _OURS | {"columns": 1, "cardHeight": 440}],
     "compareRunCharts": [
-        *(_chart(metric, _LINE) for metric in _CURVES),
+        _chart(_CURVE, _LINE),
         *(_chart(metric, {"type": "BAR"}) for metric in _BARS),
     ],
 }

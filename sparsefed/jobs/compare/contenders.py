@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from dataclasses import replace
 
 from sparsefed.config.load import load_config
 from sparsefed.config.schema import Config
@@ -58,67 +57,79 @@ class Contenders:
                 if len(trials.seeds) > 1:
                     log.info("%s %d of %d.", trials.unit.capitalize(), number, len(trials.seeds))
                 config = load_config(trials.config, {"seed": seed})
-                social = trials.resolved(config)
-                self.twin = model_name(without_graph(social))
-                contenders, search = lineup(config, social), SplitSearch(trials)
+                resolved_config = trials.resolved(config)
+                self.twin = model_name(without_graph(resolved_config))
+                contenders, search = lineup(config, resolved_config), SplitSearch(trials)
+                is_secure_split = number <= config.compare.secure_seeds
                 for contender in contenders:
-                    fit = self._train(contender, search, number <= config.compare.secure_seeds)
+                    fit = self._train(contender, search, is_secure_split)
                     advance(1 / len(contenders))
+                # Every model of a split holds the same counts of its items, so the last will do.
                 self._baselines.score(trials.dataset(seed), fit.model.popularity)
         rows = [*self._trained_rows.values(), *self._baselines.rows]
         return sorted(rows, key=lambda row: row.epsilon or 0)  # the private rows come last
 
     def _train(self, contender: Contender, search: SplitSearch, is_secure_split: bool) -> Fit:
-        """Find one model's best settings on this split, and record the model that they give."""
+        """Find one model's best settings on this split, and record the model that they give.
+
+        On a secure split, the social model uses the real protocol even with both files here.
+        """
         trials, config, began = self._trials, contender.config, time.time()
-        wants_protocol = is_secure_split and contender.name == SOCIAL
-        if wants_protocol and trials.mode.is_private:
+        runs_securely = is_secure_split and contender.name == SOCIAL
+        if runs_securely and trials.mode.is_private:
             trials.release(config, secure=True)  # the search and the shuffled graph then reuse it
         fit = search.best(config, contender.shuffled)
-        if wants_protocol and trials.mode.opens_products and not trials.is_remote:
-            fit, scores = self._repeat_securely(fit, began)
+        if runs_securely and trials.mode.opens_products and not trials.is_remote:
+            results = self._repeat_securely(fit, began)
         else:
-            scores = self._score_and_log(fit, contender.name, began)
-        self._add_to_row(contender, fit, scores)
+            results = [(fit, self._score_and_log(fit, contender.name, began))]
         if is_secure_split and config.compare.protocols:
-            if contender.name == PLAIN_MF:
-                self.paper_table.plain_mf.append(self._training(fit, scores))
-            elif wants_protocol and trials.is_remote:  # where every training is a secure one
-                self.paper_table.add_secure(self._training(fit, scores))
+            self._add_to_paper_table(contender.name, results)
+        # They are all one model. The row takes a secure training of it, if there is one.
+        fit, scores = max(results, key=lambda result: result[0].secure)
+        self._add_to_row(contender, fit, scores)
         return fit
 
-    def _repeat_securely(self, clear: Fit, began: float) -> tuple[Fit, TestScores]:
-        """Train the model found in the clear again under each protocol, and return the first.
+    def _repeat_securely(self, clear: Fit, began: float) -> list[tuple[Fit, TestScores]]:
+        """Train the model that was found in the clear again, under each protocol in turn.
 
-        Without ``compare.protocols``, the one protocol is ``protocol.name``.
+        With ``compare.protocols``, the results begin with the clear run's own. Without that key,
+        the only result is that under ``protocol.name``.
         """
         trials, config = self._trials, clear.config
-        listed = list(dict.fromkeys(config.compare.protocols))
-        configs = [load_config(config, {"protocol.name": name}) for name in listed] or [config]
-        if listed:
-            scores = self._score_and_log(clear, SOCIAL, began)
-            self.paper_table.clear.append(self._training(clear, scores))
+        configs, results = [config], []
+        if protocol_names := dict.fromkeys(config.compare.protocols):  # each once, in order
+            configs = [load_config(config, {"protocol.name": name}) for name in protocol_names]
+            results.append((clear, self._score_and_log(clear, SOCIAL, began)))
             if config.seed == trials.seeds[0]:
                 splits = min(config.compare.secure_seeds, len(trials.seeds))
                 announce_secure_runs(configs, clear, len(trials.graphs.links), splits)
-        results = []
         for secure_config in configs:
             log.info("Training the social model under `%s`.", secure_config.protocol.name)
             began = time.time()
-            fit = trials.fit(secure_config, secure=True)
-            scores = self._score_and_log(fit, SOCIAL, began)
-            results.append((replace(fit, edges=clear.edges, improving=clear.improving), scores))
-            if listed:
-                self.paper_table.add_secure(self._training(fit, scores))
-        return results[0]
+            fit = trials.fit(secure_config, secure=True).with_search_findings_of(clear)
+            results.append((fit, self._score_and_log(fit, SOCIAL, began)))
+        return results
+
+    def _add_to_paper_table(self, row_name: str, results: list[tuple[Fit, TestScores]]) -> None:
+        """File each training of the social model or of plain MF under its line."""
+        if row_name not in (SOCIAL, PLAIN_MF):
+            return
+        for fit, scores in results:
+            training = Training.of(fit, self._trials.dataset(fit.config.seed), means(scores))
+            if row_name == PLAIN_MF:
+                self.paper_table.plain_mf.append(training)
+            elif fit.used_protocol:
+                self.paper_table.add_secure(training)
+            else:
+                self.paper_table.clear.append(training)
 
     def _score_and_log(self, fit: Fit, row_name: str, began: float) -> TestScores:
         """Score a model on the test part, and log it as an MLflow run that began at ``began``."""
         trials, config = self._trials, fit.config
         dataset = trials.dataset(config.seed)
         scores = _test_scores(fit, dataset)
-        used_protocol = fit.secure or fit.cost.total_bytes > 0  # `plain` is one, and is not secure
-        name = model_name(config) if row_name == SOCIAL and used_protocol else row_name
+        name = model_name(config) if row_name == SOCIAL and fit.used_protocol else row_name
         if len(trials.seeds) > 1:
             number = trials.seeds.index(config.seed) + 1 if trials.folds else config.seed
             name += f", {trials.unit} {number}"
@@ -127,12 +138,13 @@ class Contenders:
             run.tags({"sparsefed.model": row_name, "sparsefed.secure": fit.secure})
             if colour := COLOURS.get(row_name):
                 run.tags({"mlflow.runColor": colour})
-            if mode_of(config).uses_links and trials.reads_links and not used_protocol:
+            if mode_of(config).uses_links and trials.reads_links and not fit.used_protocol:
                 run.show(protocol="in the clear")
             log_training(run, fit, dataset, means(scores))
         return scores
 
     def _add_to_row(self, contender: Contender, fit: Fit, scores: TestScores) -> None:
+        """Add one more split's scores and settings to the model's row of the main table."""
         name, config = contender.name, fit.config
         new_row = ModelResults(name, mode_of(config).uses_links, contender.epsilon)
         row = self._trained_rows.setdefault(name, new_row)
@@ -140,11 +152,8 @@ class Contenders:
         keys = [*self._trials.searched_keys(config), FACTORS, OPTIMIZER, EPOCHS]
         row.settings.append({key: setting(config, key) for key in keys})
         row.secure.append(fit.secure)
-        row.edges.append(fit.edges)
-        row.improving.append(fit.improving)
-
-    def _training(self, fit: Fit, scores: TestScores) -> Training:
-        return Training.of(fit, self._trials.dataset(fit.config.seed), means(scores))
+        row.edges.append(fit.keys_at_search_limit)
+        row.improving.append(fit.still_improving)
 
     def _say_how_links_are_used(self) -> None:
         """Tell the user beforehand, since every exact release gives away more of the links."""
@@ -155,7 +164,8 @@ class Contenders:
                     "Both files are here, so settings are searched in the clear, in this process."
                 )
         elif trials.mode.opens_products:
-            _warn_of_exact_releases(config, len(trials.seeds), trials.trains_on_links(config))
+            resolved_config, splits = trials.resolved(config), len(trials.seeds)
+            _warn_of_exact_releases(resolved_config, splits, trials.trains_on_links(config))
 
 
 def _test_scores(fit: Fit, dataset: Dataset) -> TestScores:
@@ -164,6 +174,7 @@ def _test_scores(fit: Fit, dataset: Dataset) -> TestScores:
 
 
 def _warn_of_exact_releases(config: Config, splits: int, trains_on_links: bool) -> None:
+    """Say how many trainings will open exact products with a remote social party."""
     searches = 2 * splits  # the social model's and the shuffled graph's
     if trains_on_links:
         log.warning(
@@ -173,8 +184,10 @@ def _warn_of_exact_releases(config: Config, splits: int, trains_on_links: bool) 
             searches * config.compare.trials,
             math.ceil(most_epochs(config) / config.train.refresh),
         )
-    else:  # a search then tries only its twin's best settings and its own
+    else:
+        # A search then tries two settings: the best found without the graph, and the config's.
+        settings_tried = min(config.compare.trials, 2)
         log.warning(
             "The links are remote, so this makes up to %d trainings with exact releases.",
-            searches * min(config.compare.trials, 2),
+            searches * settings_tried,
         )

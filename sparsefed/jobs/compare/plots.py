@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from sparsefed.compute.memory import MB
 from sparsefed.jobs.compare.paper_table import PaperTable, mean_cost
 from sparsefed.jobs.compare.report import LABELS, MEAN, SHUFFLED, Comparison
-from sparsefed.jobs.plots import MB, mark_kept_epoch, new_figure, save
+from sparsefed.jobs.plots import mark_kept_epoch, new_figure, save
 from sparsefed.tracking.curves import scores_of
 from sparsefed.tracking.runs_table import PLAIN_MF
 

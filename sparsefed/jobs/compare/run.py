@@ -153,7 +153,7 @@ def _comparison(rows: list[ModelResults], contenders: Contenders, trials: Trials
         columns=columns,
         headline=headline,
         protocol=", ".join(contenders.paper_table.secure) or trials.mode.label,
-        stored_release=trials.one_split and config.privacy.reuse is not None,
+        stored_release=trials.reuses_release,
         notes=_notes(rows, trials),
         folds=trials.folds,
         twin=contenders.twin,

@@ -77,7 +77,7 @@ class SplitSearch:
         _, best = min(attempts, key=itemgetter(0))
         if isinstance(best, TrainingError):
             raise best
-        return replace(best, edges=twin.edges, improving=twin.improving)
+        return best.with_search_findings_of(twin)
 
 
 def most_epochs(config: Config) -> int:
@@ -137,7 +137,7 @@ class _TrialSearch(CompassSearch):
         improving = epochs == fit.config.train.epochs and _pace(fit.history) > 0
         if fit.config.train.epochs != self._start.train.epochs:  # so that `train` gives this model
             fit = replace(fit, config=load_config(fit.config, {EPOCHS: epochs}))
-        return replace(fit, edges=self._edges(), improving=improving)
+        return replace(fit, keys_at_search_limit=self._edges(), still_improving=improving)
 
     def _train(self, point: Point) -> float:
         keys = dict(zip(self._keys, point, strict=True)) | {EPOCHS: most_epochs(self._start)}

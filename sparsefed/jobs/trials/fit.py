@@ -1,7 +1,7 @@
 """What is kept of one finished training."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from sparsefed.config.schema import Config
@@ -39,10 +39,23 @@ class Fit:
     """Its own secure time and traffic."""
     clear_products: list[ProductShape]
     """The products that it made in the clear. A secure run of its config makes the same."""
-    edges: dict[str, str] = field(default_factory=dict)
+    keys_at_search_limit: dict[str, str] = field(default_factory=dict)
     """After a search, the keys whose best value was the "lowest" or the "highest" tried."""
-    improving: bool = False
+    still_improving: bool = False
     """After a search, whether the epochs ran out while validation was still gaining."""
+
+    def with_search_findings_of(self, searched: "Fit") -> "Fit":
+        """Return this training, with what the search that chose its settings found."""
+        return replace(
+            self,
+            keys_at_search_limit=searched.keys_at_search_limit,
+            still_improving=searched.still_improving,
+        )
+
+    @property
+    def used_protocol(self) -> bool:
+        """Whether it talked to a social party. Under `plain` it does, and is not secure."""
+        return self.secure or self.cost.total_bytes > 0
 
     @property
     def blended(self) -> bool:

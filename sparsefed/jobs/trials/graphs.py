@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class GraphUse:
-    """One training's use of the links."""
+class LinkUse:
+    """One training's use of the links. Under a private release, or with none, it has no graph."""
 
     graph: Graph | None = None
     secure: bool = False
@@ -52,11 +52,11 @@ class Graphs:
         return load_links(self._config, self._frame)
 
     @contextmanager
-    def use(self, config: Config, secure: bool) -> Iterator[GraphUse]:
+    def use(self, config: Config, secure: bool) -> Iterator[LinkUse]:
         """Lend a graph to one training. ``secure`` asks for its protocol even with both files."""
         encrypts = registry.get(config.protocol.name).encrypts
         if config.peer.address is not None:
-            use = GraphUse(self._remote_session, encrypts)
+            use = LinkUse(self._remote_session, encrypts)
             try:
                 yield use
             finally:
@@ -65,12 +65,12 @@ class Graphs:
                 use.cost = _difference(self._remote_cost_so_far, before)
         elif secure:
             with self._session(config) as session:
-                use = GraphUse(session, encrypts)
+                use = LinkUse(session, encrypts)
                 yield use
             use.cost = session.cost
         else:
             counter = _ProductCounter(self._clear_graph)
-            yield GraphUse(counter, clear_products=counter.products)
+            yield LinkUse(counter, clear_products=counter.products)
 
     def close(self) -> None:
         """End the session with a remote social party, if there is one."""

@@ -95,15 +95,16 @@ class Releases:
         return self._by_seed_and_epsilon[key]
 
     def _obtain(self, config: Config, dataset: Dataset, secure: bool) -> ObtainedRelease:
+        """Take the reused release, or count one in the clear, or ask the social party for one."""
         if (reused := self.reused) is not None:
-            if isinstance(reused, Series) and not reused.requests:
-                # The job that opened this series was cut short, so finish its first request.
+            if _awaits_first_answer(reused):
                 return self._ask(config, dataset, self._folder)
             return ObtainedRelease(reused)
         if not (secure or self._is_remote):
             tallies = ClearTallies(config, self._read_links())
             return ObtainedRelease(clear_release(config, dataset, tallies))
-        if config.seed != self._config.seed:
+        is_first_seed = config.seed == self._config.seed
+        if not is_first_seed:  # the job's folder holds only one release
             with TemporaryDirectory(prefix="sparsefed-") as scratch:
                 return self._ask(config, dataset, Path(scratch))
         if has_series(folder := self._folder):
@@ -116,5 +117,10 @@ class Releases:
         _, release = obtain_release(config, dataset, folder, self._frame, costs.append)
         if self._is_remote:
             self.epsilon_charged = release.epsilon
-            self.epsilon_left = getattr(release, "epsilon_left", None)
+            self.epsilon_left = release.epsilon_left if isinstance(release, Series) else None
         return ObtainedRelease(release, secure=True, cost=sum(costs, Cost()))
+
+
+def _awaits_first_answer(release: Release) -> bool:
+    """Whether this is a series of tallies that an interrupted job opened, and left with none."""
+    return isinstance(release, Series) and not release.requests

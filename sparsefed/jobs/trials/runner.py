@@ -12,7 +12,7 @@ from sparsefed.data.split import Dataset, split_ratings
 from sparsefed.errors import TrainingError
 from sparsefed.jobs.train.epochs import measured_step
 from sparsefed.jobs.trials.fit import Fit, History, StopRule
-from sparsefed.jobs.trials.graphs import Graphs, GraphUse
+from sparsefed.jobs.trials.graphs import Graphs, LinkUse
 from sparsefed.jobs.trials.releases import ObtainedRelease, Releases
 from sparsefed.jobs.trials.settings import searched_keys
 from sparsefed.model.controls.shuffle import ShuffledGraph
@@ -50,8 +50,8 @@ class Trials:
         self.unit = "fold" if folds else "seed"
         self.seeds = list(range(config.seed, config.seed + (folds or config.compare.seeds)))
         self.is_remote = config.peer.address is not None
-        has_one_release = self.is_remote or config.privacy.reuse is not None
-        self.one_split = self.mode.is_private and has_one_release
+        self.reuses_release = self.mode.is_private and config.privacy.reuse is not None
+        self.one_split = self.reuses_release or (self.mode.is_private and self.is_remote)
         """Whether all seeds share a split, because another would need another private release."""
         self._ratings = load_ratings(config, ratings)
         self._data_name = data_name(config) if ratings is None else "DataFrame"
@@ -70,7 +70,7 @@ class Trials:
     @property
     def reads_links(self) -> bool:
         """Whether training on the graph opens the links file in this process."""
-        return not (self.is_remote or self.one_split)
+        return not (self.is_remote or self.reuses_release)
 
     @property
     def traffic(self) -> int:
@@ -119,14 +119,15 @@ class Trials:
         real protocol even where the links could be read here.
         """
         mode, started = mode_of(config), time.perf_counter()
-        use, release = GraphUse(), None
+        use, release = LinkUse(), None
         with ExitStack() as stack:
             if mode.is_private:
                 obtained = self.release(config, secure)
                 use.secure = obtained.secure
                 release = obtained.release.shuffled(config.seed) if shuffled else obtained.release
-                # Many trainings share a release. Its cost goes to the one that it was made for.
-                if not shuffled and config.seed == self._split_seed(config.seed):
+                # Controls and later seeds that share the release show no cost for it.
+                made_for_this_seed = config.seed == self._split_seed(config.seed)
+                if made_for_this_seed and not shuffled:
                     use.cost = obtained.cost
             elif mode.opens_products:
                 use = stack.enter_context(self.graphs.use(config, secure))
@@ -156,7 +157,8 @@ class Trials:
         """Train one model, and return its validation loss with it. Lower is better.
 
         The loss is the RMSE, or for lists minus the NDCG. A training that diverges has an infinite
-        loss, and its error takes the model's place.
+        loss, and its error takes the model's place. Without a validation part the loss is 0, so
+        ``compare`` and ``tune`` refuse to search there.
         """
         try:
             fit = self.fit(config, shuffled, stop_rule=stop_rule)

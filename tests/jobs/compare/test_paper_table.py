@@ -139,10 +139,17 @@ def test_a_remote_party_is_compared_under_its_own_protocol(tmp_path, monkeypatch
         ({"compare.protocols": ["ins", "sens"]}, "sens"),
         (PRIVATE, "uses tallies"),
         ({"compare.secure_seeds": 0}, "secure_seeds=0"),
-        ({"peer.address": "127.0.0.1:1"}, r"Set the key to \[prepared\]"),
     ],
 )
 def test_protocols_that_cannot_run_are_refused_at_the_start(tmp_path, keys, message):
     config = settings(ONE_TRIAL, {"compare.protocols": ["ins"]}, keys)
     with pytest.raises(ConfigError, match=rf"compare\.protocols.*{message}"):
         compare(config, tmp_path, frames()[0])
+
+
+def test_a_remote_party_is_not_asked_for_another_protocol(tmp_path, monkeypatch):
+    with remote_party(monkeypatch) as (address, sessions):
+        config = settings(ONE_TRIAL, address, {"compare.protocols": ["ins"]})
+        with pytest.raises(ConfigError, match=r"Set the key to \[prepared\]"):
+            compare(config, tmp_path, frames()[0])
+    assert not sessions

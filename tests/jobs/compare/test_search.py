@@ -57,19 +57,19 @@ def test_a_trial_runs_on_while_it_improves_and_its_config_gives_the_same_model(t
     keys = BIASED | {"model.beta": 1, "train.epochs": 12, "train.patience": None}
     best, _, trials = searched(tmp_path, 2, keys)
     assert 12 < best.config.train.epochs == len(best.history) < 120
-    assert not best.improving
+    assert not best.still_improving
     assert parameters(trials.fit(best.config).model) == parameters(best.model)
 
 
 @pytest.mark.parametrize("budget, keys", [(1, {}), (2, {"compare.epochs": 12})])
 def test_epochs_that_run_out_are_reported(tmp_path, budget, keys):
     best, _, _ = searched(tmp_path, budget, BIASED, {"model.beta": 1, "train.epochs": 12}, keys)
-    assert len(best.history) == 12 and best.improving
+    assert len(best.history) == 12 and best.still_improving
 
 
 def test_a_best_value_with_nothing_tried_beyond_it_is_an_edge(tmp_path):
     keys = BIASED | {"model.beta": 1}
     none, short, long = (searched(tmp_path, budget, keys)[0] for budget in (1, 3, 12))
-    assert none.edges == {}
-    assert "model.beta" in short.edges
-    assert "model.beta" not in long.edges
+    assert none.keys_at_search_limit == {}
+    assert "model.beta" in short.keys_at_search_limit
+    assert "model.beta" not in long.keys_at_search_limit

@@ -112,7 +112,7 @@ class ConsentList:
 
     def _settings(self, run: Path, config: Config) -> DataConfig:
         """The series' newest run decides, as the named one may be older than the shop's list."""
-        newest = next(filter(is_finished, folder.listed_runs(run)), None)
+        newest = next(filter(is_finished, folder.newest_runs(run)), None)
         if newest is None or newest == run.resolve():
             return config.data
         latest = settings_of(newest, self._overrides).data

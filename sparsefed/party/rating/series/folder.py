@@ -171,12 +171,17 @@ def scratch_folder(run: Path) -> Iterator[Path]:
 
 def listed_runs(run: Path) -> list[Path]:
     """The runs that trained on this run's series and are still there, newest first."""
+    return list(newest_runs(run))
+
+
+def newest_runs(run: Path) -> Iterator[Path]:
+    """``listed_runs`` one at a time, for a caller that stops early. Each opens a store."""
     home = home_of(run)
     with reading_folder(home) as store:
         series, runs = store.id, store.runs
     newest_first = sorted(runs, key=lambda path: runs[path].number, reverse=True)
     folders = ((home / path).resolve() for path in newest_first)
-    return [folder for folder in folders if _series_in(folder) == series]
+    return (folder for folder in folders if _series_in(folder) == series)
 
 
 def all_runs(run: Path) -> list[Path]:

@@ -21,7 +21,7 @@ train:
   past_plateau: false
   refresh: 1  # a secure product in every epoch
 protocol:
-  name: ins  # or sen, which hides where the links are and is far slower
+  name: ins  # or sen, which hides where the links are and is slower
 limits:
   weight_bits: 0  # the links have no weights
 compare:

@@ -138,6 +138,7 @@ def test_a_sighup_during_the_imports_does_not_end_it_and_a_first_start_logs_no_r
     keys = [f"{key}={value}" for key, value in tls_keys(folder, "social").items()]
     with sparsefed(folder, "serve", "social.yaml", *keys) as server:
         while "numpy" not in Path(f"/proc/{server.pid}/maps").read_text():
+            assert server.poll() is None, "it ended before it imported NumPy"
             time.sleep(0.002)
         server.send_signal(signal.SIGHUP)
         log = server.communicate(timeout=PATIENCE)[1].decode()

@@ -5,16 +5,27 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from sparsefed.errors import DataError
 from sparsefed.files import atomic_write
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Facts = TypeVar("Facts", bound="DataclassInstance")
+
 FORMAT = 4  # the newest that is read
 _BROKEN = (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error)
+
+
+@dataclass(frozen=True)
+class _Versioned:
+    format: int
 
 
 def write_archive(
@@ -32,8 +43,13 @@ def write_archive(
 
 
 @contextmanager
-def read_archive(path: Path, what: str) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-    """Yield the facts and the arrays. What the block finds missing or wrong is a ``DataError``."""
+def read_archive(
+    path: Path, what: str, facts_type: type[Facts]
+) -> Iterator[tuple[Facts, dict[str, np.ndarray]]]:
+    """Yield the facts, as the dataclass ``facts_type``, and the arrays.
+
+    What the block finds missing or wrong is a ``DataError``, as is a fact that has no default.
+    """
     if not path.is_file():
         raise DataError(f"{path}: there is no {what} here. Check the folder's name.")
     try:
@@ -43,12 +59,12 @@ def read_archive(path: Path, what: str) -> Iterator[tuple[dict[str, Any], dict[s
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
         facts = json.loads(arrays.pop("facts").tobytes())
-        if facts["format"] > FORMAT:
+        if (version := _typed(_Versioned, facts).format) > FORMAT:
             raise DataError(
-                f"{path}: this {what} has format {facts['format']}, and this version of sparsefed "
+                f"{path}: this {what} has format {version}, and this version of sparsefed "
                 f"reads up to {FORMAT}. Upgrade sparsefed."
             )
-        yield facts, arrays
+        yield _typed(facts_type, facts), arrays
     except DataError:
         raise
     except _BROKEN as error:
@@ -56,6 +72,14 @@ def read_archive(path: Path, what: str) -> Iterator[tuple[dict[str, Any], dict[s
         raise DataError(
             f"{path}: this {what} cannot be read ({cause}). Restore it from a copy, or train again."
         ) from error
+
+
+def _typed(facts_type: type[Facts], stored: Mapping[str, Any]) -> Facts:
+    """The stored facts that the dataclass declares. A missing one raises ``KeyError``."""
+    wanted = (
+        part.name for part in fields(facts_type) if part.name in stored or part.default is MISSING
+    )
+    return facts_type(**{name: stored[name] for name in wanted})
 
 
 def checked(

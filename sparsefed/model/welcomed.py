@@ -19,6 +19,14 @@ DECODER = "decoder.npz"
 
 
 @dataclass(frozen=True)
+class _Facts:
+    """What decoder.npz holds beside its arrays."""
+
+    format: int
+    trust: float
+
+
+@dataclass(frozen=True)
 class WelcomedUsers:
     """Looks users up in the series' store as it is now."""
 
@@ -54,16 +62,16 @@ def save_reader(reader: TallyReader, run: Path) -> None:
 
 def load_reader(run: Path, vectors: np.ndarray, biases: np.ndarray) -> TallyReader:
     """Read the run's decoder. ``vectors`` and ``biases`` are those of its model's users."""
-    with read_archive(run / DECODER, "decoder") as (facts, arrays):
+    with read_archive(run / DECODER, "decoder", _Facts) as (facts, arrays):
         shares = checked(arrays, "shares", [None, None], "i")
         prior = checked(arrays, "prior", [len(shares), len(LOG_DEGREES)])
-        if facts["format"] == 1:  # it has the class of each of the model's first users instead
+        if facts.format == 1:  # it has the class of each of the model's first users instead
             classes = checked(arrays, "classes", [None], "i")
             arrays["vectors"], arrays["biases"] = groups.means(
                 vectors, biases, classes, len(shares)
             )
         return TallyReader(
-            Decoder(shares, prior, float(facts["trust"])),
+            Decoder(shares, prior, float(facts.trust)),
             checked(arrays, "vectors", [len(shares), vectors.shape[1]]),
             checked(arrays, "biases", [len(shares)]),
         )

@@ -9,6 +9,13 @@ import numpy as np
 from sparsefed.archive import read_archive, write_archive
 
 
+@dataclass(frozen=True)
+class _Facts:
+    """What the file holds beside its arrays."""
+
+    history: list[dict[str, float]]
+
+
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
     state: dict[str, np.ndarray]
@@ -26,8 +33,8 @@ class Checkpoint:
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        with read_archive(path, "checkpoint") as (facts, arrays):
-            history = tuple(dict(epoch) for epoch in facts["history"])
+        with read_archive(path, "checkpoint", _Facts) as (facts, arrays):
+            history = tuple(dict(epoch) for epoch in facts.history)
             if len(history) != arrays["epoch"]:
                 raise ValueError("its history and its epoch disagree")
             return cls(arrays, history)

@@ -1,6 +1,8 @@
 """Writing and reading model.npz."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +14,18 @@ from sparsefed.model.newcomers.friend_lists import FriendLists
 from sparsefed.model.saved.arrays import Embeddings, ModelArrays
 
 MODEL_FILE = "model.npz"
+
+
+@dataclass(frozen=True)
+class _Facts:
+    """What the file holds beside its arrays."""
+
+    users: list[str]
+    items: list[str]
+    feedback: str
+    offset: float
+    scale: list[float]
+    id_rule: dict[str, Any] | None = None
 
 
 def write_model(model: ModelArrays, path: Path) -> None:
@@ -45,26 +59,26 @@ def write_model(model: ModelArrays, path: Path) -> None:
 
 def read_model(path: Path) -> ModelArrays:
     """Read a model of any released format, and check each array's shape."""
-    with read_archive(path, "model") as (facts, arrays):
-        users = _read_embeddings(facts["users"], arrays, "user", None)
-        items = _read_embeddings(facts["items"], arrays, "item", users.vectors.shape[1])
+    with read_archive(path, "model", _Facts) as (facts, arrays):
+        users = _read_embeddings(facts.users, arrays, "user", None)
+        items = _read_embeddings(facts.items, arrays, "item", users.vectors.shape[1])
         shape = len(users.ids), len(items.ids)
         columns = checked(arrays, "seen_items", [None], "i")
         starts = checked(arrays, "seen_starts", [shape[0] + 1], "i")
         seen = sparse.csr_array((np.ones(len(columns), bool), columns, starts), shape=shape)
         seen.check_format()
-        low, high = facts["scale"]
+        low, high = facts.scale
         return ModelArrays(
-            feedback=facts["feedback"],
+            feedback=facts.feedback,
             users=users,
             items=items,
-            offset=float(facts["offset"]),
+            offset=float(facts.offset),
             scale=(float(low), float(high)),
             personal=checked(arrays, "personal", shape[:1], "b"),
             popularity=checked(arrays, "popularity", shape[1:]),
             seen=seen,
             friends=FriendLists.read(arrays, shape[1]),
-            id_rule=IdRule.from_dict(facts.get("id_rule")),
+            id_rule=IdRule.from_dict(facts.id_rule),
         )
 
 

@@ -23,6 +23,16 @@ TRUSTED_SIGNAL = 2.0  # a sum is half trusted where it is this many times as lon
 LANDMARKS = 64
 
 
+@dataclass(frozen=True)
+class _Facts:
+    """What the file holds beside its arrays."""
+
+    noise_std: float
+    epsilon: float
+    delta: float
+    training_digest: str
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class NoisySums:
     """What the social party opened. Anything computed from it costs no more privacy."""
@@ -79,15 +89,15 @@ class NoisySums:
 
     @classmethod
     def load(cls, file: Path) -> Self:
-        with read_archive(file, "private release") as (facts, arrays):
+        with read_archive(file, "private release", _Facts) as (facts, arrays):
             sums = checked(arrays, "sums", [None, None])
             return cls(
                 sums=sums,
-                noise_std=float(facts["noise_std"]),
+                noise_std=float(facts.noise_std),
                 linked=checked(arrays, "linked", [len(sums)], "b"),
-                epsilon=float(facts["epsilon"]),
-                delta=float(facts["delta"]),
-                training_digest=facts["training_digest"],
+                epsilon=float(facts.epsilon),
+                delta=float(facts.delta),
+                training_digest=facts.training_digest,
             )
 
 

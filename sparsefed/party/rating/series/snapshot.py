@@ -21,6 +21,20 @@ _BY_USER = {"asked": "b", "voted": "b", "welcomed": "b", "votes": "i"}
 _BY_TALLY = {"owners": "i", "roles": "i", "reach": "f"}
 
 
+@dataclass(frozen=True)
+class _Facts:
+    """What the file holds beside its arrays."""
+
+    id: str
+    epsilon: float
+    groups: int
+    epsilon_left: float | None
+    batches: int
+    users: list[str]
+    split: str
+    segments: list[str] | None = None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Series:
     """Anything computed from it costs no more privacy."""
@@ -106,14 +120,24 @@ class Series:
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        with read_archive(path, "series of tallies") as (facts, arrays):
-            counts = checked(arrays, "counts", [None, facts["groups"]], "i")
-            users, pairs = Vocabulary(facts["users"]), checked(arrays, "pairs", [None], "u")
-            stored = {name: facts[name] for name in ("id", "epsilon", "groups", "epsilon_left")}
-            stored |= {"requests": facts["batches"], "segments": facts.get("segments")}
+        with read_archive(path, "series of tallies", _Facts) as (facts, arrays):
+            counts = checked(arrays, "counts", [None, facts.groups], "i")
+            users, pairs = Vocabulary(facts.users), checked(arrays, "pairs", [None], "u")
+            stored = {}
             for kinds, length in ((_BY_USER, len(users)), (_BY_TALLY, len(counts))):
                 stored |= {name: checked(arrays, name, [length], k) for name, k in kinds.items()}
             held_out = HeldOutRatings(
-                pairs, checked(arrays, "parts", pairs.shape, "i"), facts["split"]
+                pairs, checked(arrays, "parts", pairs.shape, "i"), facts.split
             )
-            return cls(counts=counts, users=users, held_out=held_out, **stored)
+            return cls(
+                id=facts.id,
+                epsilon=facts.epsilon,
+                groups=facts.groups,
+                epsilon_left=facts.epsilon_left,
+                requests=facts.batches,
+                segments=facts.segments,
+                counts=counts,
+                users=users,
+                held_out=held_out,
+                **stored,
+            )

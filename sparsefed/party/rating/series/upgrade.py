@@ -1,6 +1,7 @@
 """Taking over a series/ folder of format 1, which is state.npz and an unfinished batch's keys."""
 
 import json
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,16 @@ from sparsefed.party.series.request import ASK, ASKED, FIRST_VOTE, NO_GROUP, VOT
 OLD_STATE, OLD_KEYS = "state.npz", "batch-keys.json"
 
 
+@dataclass(frozen=True)
+class _Facts:
+    """What state.npz holds beside a snapshot of the series."""
+
+    id: str
+    batches: int
+    home: str | None
+    pending: list[str] | None
+
+
 class _OldKeys(BaseModel):
     secret: list[int]
     rows: list[int]
@@ -27,8 +38,8 @@ class _OldKeys(BaseModel):
 
 def old_identity(folder: Path) -> tuple[str, int, list[str]]:
     """The id of the folder's series, its number of requests, and the ways to its home."""
-    with read_archive(folder / OLD_STATE, "series of tallies") as (facts, _):
-        return facts["id"], facts["batches"], [facts["home"]] if facts["home"] else []
+    with read_archive(folder / OLD_STATE, "series of tallies", _Facts) as (facts, _):
+        return facts.id, facts.batches, [facts.home] if facts.home else []
 
 
 def old_store(folder: Path) -> SeriesStore:
@@ -46,9 +57,9 @@ def old_store(folder: Path) -> SeriesStore:
     )
     owners = np.array([user.row for user in store.users(ids).values()], np.int64)[series.owners]
     store.add_tallies(zip(owners, series.roles, series.reach, series.counts, strict=True))
-    with read_archive(folder / OLD_STATE, "series of tallies") as (facts, arrays):
-        if facts["pending"] is not None and (folder / OLD_KEYS).exists():  # else no ballot has left
-            batch = facts["pending"], arrays["pending_roles"], arrays["pending_votes"]
+    with read_archive(folder / OLD_STATE, "series of tallies", _Facts) as (facts, arrays):
+        if facts.pending is not None and (folder / OLD_KEYS).exists():  # else no ballot has left
+            batch = facts.pending, arrays["pending_roles"], arrays["pending_votes"]
             _add_pending(store, *batch, _read_keys(folder / OLD_KEYS))
     return store
 

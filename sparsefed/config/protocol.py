@@ -25,7 +25,7 @@ class ProtocolConfig(Section):
     paillier_bits: int = Field(3072, ge=3072, le=8192, multiple_of=256)
     """The size of the Paillier modulus."""
     paillier_subgroup: bool = True
-    """Whether Paillier's randomness lies in a secret subgroup. That is about four times faster,
+    """Whether Paillier's randomness lies in a secret subgroup. That is three to four times as fast,
     and rests on a stronger assumption."""
     insecure_test_paillier_bits: int | None = Field(None, ge=512, lt=3072, multiple_of=64)
     """A breakable Paillier modulus in place of `paillier_bits`, for tests alone."""

@@ -123,7 +123,7 @@ class Series:
         with read_archive(path, "series of tallies", _Facts) as (facts, arrays):
             counts = checked(arrays, "counts", [None, facts.groups], "i")
             users, pairs = Vocabulary(facts.users), checked(arrays, "pairs", [None], "u")
-            stored = {}
+            stored: dict[str, np.ndarray] = {}
             for kinds, length in ((_BY_USER, len(users)), (_BY_TALLY, len(counts))):
                 stored |= {name: checked(arrays, name, [length], k) for name, k in kinds.items()}
             held_out = HeldOutRatings(

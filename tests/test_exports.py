@@ -8,12 +8,13 @@ from pathlib import Path
 
 import sparsefed
 
-# Only the modules that define the exports are read, which keeps this to seconds.
+HOMES = sparsefed._HOMES.values()
+# Only the modules and packages that define the exports are read, which keeps this to seconds.
 SETTINGS = f"""
 [mypy]
 follow_imports = skip
 ignore_missing_imports = True
-[mypy-sparsefed,sparsefed.errors,{",".join(sorted(set(sparsefed._HOMES.values())))}]
+[mypy-sparsefed,sparsefed.errors,{",".join(sorted({f"{home}.*" for home in HOMES}))}]
 follow_imports = silent
 """
 PROGRAM = """\
